@@ -18,7 +18,7 @@
 //! | the leader, through Relay | forwarded commands, and requests for read barriers |
 //! | Replication | `Backlog`, `LeaseClock`, `Renewed` |
 //! | the applier | committed entries, reads that wait for them, and snapshots to save or restore |
-//! | clients | failures, and the answers that need not wait for the applier |
+//! | clients | failures, and the responses that need not wait for the applier |
 
 mod waiting;
 
@@ -34,7 +34,7 @@ use self::waiting::Waiting;
 use crate::host::actor::{Host, MachineActor};
 use crate::io::membership::MembershipHooks;
 use crate::shared::mailboxes::{ApplierTask, Mail, RequestsMail};
-use crate::shared::reply::Reply;
+use crate::shared::responder::Responder;
 
 type Effects = protocol::Effects<Infallible>;
 
@@ -84,24 +84,24 @@ impl RequestsActor {
     fn on_mail(&mut self, now: Time, mail: RequestsMail, out: &mut Effects) {
         let waiting = &mut self.waiting;
         let input = match mail {
-            RequestsMail::Write(command, reply) => Input::Write(waiting.add_write(reply), command),
-            RequestsMail::Lease { command, committed, reply } => {
-                let request_id = waiting.add_write(reply);
+            RequestsMail::Write(command, responder) => Input::Write(waiting.add_write(responder), command),
+            RequestsMail::Lease { command, committed, responder } => {
+                let request_id = waiting.add_write(responder);
                 waiting.predictions.insert(request_id, committed);
                 Input::Write(request_id, command)
             }
-            RequestsMail::Change(change, reply) => {
+            RequestsMail::Change(change, responder) => {
                 let request_id = waiting.next_request_id();
-                waiting.changes.insert(request_id, reply);
+                waiting.changes.insert(request_id, responder);
                 if change == Change::Remove(self.host.shared.me()) {
                     waiting.own_removals.retain(|request_id| waiting.changes.contains_key(request_id));
                     waiting.own_removals.push(request_id);
                 }
                 Input::Change(request_id, change)
             }
-            RequestsMail::Read { needs_state, reply } => {
+            RequestsMail::Read { needs_state, responder } => {
                 let request_id = waiting.next_request_id();
-                waiting.reads.insert(request_id, (needs_state, reply));
+                waiting.reads.insert(request_id, (needs_state, responder));
                 Input::Read(request_id)
             }
             RequestsMail::Machine(input) => {
@@ -133,27 +133,27 @@ impl RequestsActor {
         self.host.effect_runner.mailboxes.applier.post(task);
     }
 
-    /// Answers the requests that need only the commit, and passes the entries to the applier with the replies of the
-    /// other writes.
+    /// Responds to the requests that need only the commit. Then passes the entries to the applier, with the response
+    /// channels of the other writes.
     fn on_committed(&mut self, first: Index, entries: Vec<Entry>, out: &mut Effects) {
         let predictions = &mut self.waiting.predictions;
         let predicted =
             |request_id, prediction| drop(predictions.remove(&request_id).map(|waiting| waiting.send(prediction)));
         let batch = self.host.shared.backlog.lock().on_committed(&mut self.machine, (first, entries), predicted, out);
         self.note_committed(batch.last());
-        let mut replies = Vec::new();
+        let mut responders = Vec::new();
         for (request_id, entry) in batch.request_ids.iter().zip(&batch.entries) {
             match (*request_id, &entry.body) {
                 (Some(request_id), Body::Members(_, changed)) => {
                     self.waiting.answer_change(request_id, Ok(changed.clone()))
                 }
                 (Some(request_id), _) => {
-                    replies.push(self.waiting.writes.remove(&request_id).expect("every open write has a reply"))
+                    responders.push(self.waiting.writes.remove(&request_id).expect("every open write has a responder"))
                 }
                 (None, _) => {}
             }
         }
-        self.post_to_applier(ApplierTask::Apply(batch, replies, Instant::now()));
+        self.post_to_applier(ApplierTask::Apply(batch, responders, Instant::now()));
     }
 
     /// Passes a peer's snapshot to the applier, or drops the snapshot if it is not `needed` because the log has caught
@@ -176,15 +176,17 @@ impl RequestsActor {
         self.host.shared.metrics.commit_index.set(index.0 as i64);
     }
 
-    /// Answers the reads that have passed their barrier. A read that needs the state goes through the applier's mailbox
-    /// if committed entries still wait there.
+    /// Lets the reads proceed for which the leader's commit index has been reached. If a read needs the key-value state
+    /// and committed entries still wait for the applier, the read is queued behind them in the applier's mailbox.
     fn on_readable(&mut self, request_ids: Vec<RequestId>) {
         let is_applied = self.host.shared.backlog.lock().is_empty();
         let (mut ready, mut behind_applier) = (Vec::new(), Vec::new());
-        for (needs_state, reply) in request_ids.iter().filter_map(|request_id| self.waiting.reads.remove(request_id)) {
-            if needs_state && !is_applied { behind_applier.push(reply) } else { ready.push((reply, ())) }
+        for (needs_state, responder) in
+            request_ids.iter().filter_map(|request_id| self.waiting.reads.remove(request_id))
+        {
+            if needs_state && !is_applied { behind_applier.push(responder) } else { ready.push((responder, ())) }
         }
-        Reply::send_all(ready);
+        Responder::send_all(ready);
         if !behind_applier.is_empty() {
             self.post_to_applier(ApplierTask::ReleaseReads(behind_applier));
         }

@@ -22,7 +22,7 @@ const SLOW_FACTOR: u32 = 4;
 const SLOW_SLACK_PARTS: u32 = 25;
 
 /// A moving average of the time from a round's arrival here until one member has answered it. It is `None` until the
-/// first answer.
+/// first reply.
 #[derive(Clone, Copy, Debug, Default)]
 struct UsualDelay(Option<Duration>);
 
@@ -45,8 +45,8 @@ fn longest_wait(view: &View) -> Duration {
 #[derive(Debug)]
 struct Child {
     id: MemberId,
-    /// The last round that the child has reported as complete.
-    through: Round,
+    /// The last round that the child has reported as acknowledged by its whole subtree.
+    acked_round: Round,
     /// Whether reports wait for this child. It becomes false when the child misses a report's deadline, and true again
     /// when the child has caught up.
     awaited: bool,
@@ -59,12 +59,13 @@ pub(super) struct Reporter {
     parent: MemberId,
     /// Whether this member is the head of its zone, which means that its parent is in another zone.
     is_head: bool,
-    /// The leader's partial counts that this member completes as the head of its zone.
+    /// The counts of acknowledgements that the leader has begun, and that this member completes if the tree enters its
+    /// zone here.
     pub head_counts: HeadCounts,
     children: Vec<Child>,
     /// The synced index and the last round of each member whose progress has not been sent to the parent yet.
     unreported: BTreeMap<MemberId, (Index, Round)>,
-    /// When the oldest item of `unreported` was added.
+    /// When the oldest progress in `unreported` was recorded.
     since: Option<Time>,
     /// This member's own synced index and the last round that it has seen.
     own: (Index, Round),
@@ -74,7 +75,7 @@ pub(super) struct Reporter {
     synced: Round,
     arrivals: RoundTimes,
     own_delay: UsualDelay,
-    /// The last round that this member has reported to its parent as complete.
+    /// The last round that this member has reported to its parent as acknowledged by its whole subtree.
     reported: Round,
 }
 
@@ -84,12 +85,13 @@ impl Reporter {
         self.parent = parent;
         self.is_head = view.membership.level() >= Level::FAILOVER && !view.membership.share_zone(parent, view.me);
         if !self.children.iter().map(|child| &child.id).eq(children) {
-            let child = |&id| Child { id, through: self.reported, awaited: true, delay: UsualDelay::default() };
+            let child = |&id| Child { id, acked_round: self.reported, awaited: true, delay: UsualDelay::default() };
             self.children = children.iter().map(child).collect();
         }
     }
 
-    /// Adds a member's progress to the next report. The head of a zone also keeps it for the partial counts.
+    /// Adds a member's progress to the next report. If the tree enters the zone at this member, the progress is also
+    /// kept for completing the leader's partial counts.
     fn note(&mut self, now: Time, member: MemberId, (index, round): (Index, Round)) {
         let known = self.unreported.entry(member).or_default();
         *known = (known.0.max(index), known.1.max(round));
@@ -99,7 +101,8 @@ impl Reporter {
         }
     }
 
-    /// Records this member's own progress. A member whose acknowledgements do not count reports zero.
+    /// Records this member's own progress. While its data folder is not registered, its acknowledgements must not
+    /// count, so it reports index 0 and round 0.
     pub fn on_own_progress(&mut self, now: Time, log_progress: &LogProgress, view: &View) {
         if log_progress.round > self.own.1 {
             self.arrivals.note(now, log_progress.round);
@@ -120,9 +123,9 @@ impl Reporter {
     /// Merges a report from below into the next report to the parent.
     pub fn on_report(&mut self, now: Time, from: MemberId, report: Report, view: &View) {
         if let Some(child) = self.children.iter_mut().find(|child| child.id == from) {
-            child.delay.add(self.arrivals.delay(now, child.through, report.through), view);
-            child.through = child.through.max(report.through);
-            child.awaited |= child.through >= self.own.1;
+            child.delay.add(self.arrivals.delay(now, child.acked_round, report.acked_round), view);
+            child.acked_round = child.acked_round.max(report.acked_round);
+            child.awaited |= child.acked_round >= self.own.1;
         }
         for (member, index, round) in report.progress {
             // Skip this member's own progress. It can come back from a child while the tree changes, and must not
@@ -140,27 +143,31 @@ impl Reporter {
 
     /// The last round that has been answered by every member that a report waits for.
     fn answered_through(&self, view: &View) -> Round {
-        let children = self.children.iter().filter(|child| child.awaited).map(|child| (child.through, child.delay.0));
+        let children =
+            self.children.iter().filter(|child| child.awaited).map(|child| (child.acked_round, child.delay.0));
         let answers = children.chain([(self.synced, self.own_delay.0)]);
         let quickest = answers.clone().filter_map(|(_, delay)| delay).min().unwrap_or_default();
         let limit = quickest * SLOW_FACTOR + view.settings.heartbeat / SLOW_SLACK_PARTS;
-        answers.filter(|&(_, delay)| delay <= Some(limit)).map(|(through, _)| through).fold(self.own.1, Round::min)
+        answers
+            .filter(|&(_, delay)| delay <= Some(limit))
+            .map(|(acked_round, _)| acked_round)
+            .fold(self.own.1, Round::min)
     }
 
-    /// Sends the unreported progress to the parent if a further round is complete here and in the subtree, if no round
-    /// is still incomplete, or if the report has waited for [`longest_wait`].
+    /// Sends the unreported progress to the parent in three cases: this member and its subtree have acknowledged a
+    /// further round, they have acknowledged every round so far, or the report has waited for [`longest_wait`].
     pub fn report(&mut self, now: Time, view: &View, out: &mut Effects) {
         let Some(due) = self.due(view) else { return };
         if due <= now {
-            self.children.iter_mut().for_each(|child| child.awaited &= child.through > self.reported);
+            self.children.iter_mut().for_each(|child| child.awaited &= child.acked_round > self.reported);
         }
-        let through = self.answered_through(view);
-        if through > self.reported || through == self.own.1 || due <= now {
-            self.reported = self.reported.max(through);
+        let acked_round = self.answered_through(view);
+        if acked_round > self.reported || acked_round == self.own.1 || due <= now {
+            self.reported = self.reported.max(acked_round);
             self.since = None;
             let unreported = std::mem::take(&mut self.unreported);
             let progress = unreported.into_iter().map(|(id, (index, round))| (id, index, round)).collect();
-            let report = Report { term: view.leadership.term, through, progress, crosses: self.is_head };
+            let report = Report { term: view.leadership.term, acked_round, progress, crosses_zones: self.is_head };
             out.send(self.parent, Message::Report(report));
         }
     }

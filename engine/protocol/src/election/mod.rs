@@ -18,7 +18,7 @@ use self::failover::{Failover, FailoverContext};
 use self::quorum::QuorumCheck;
 pub use crate::mail::election::{AfterFence, Event, Grants, Input, RoleName, Successor};
 use crate::mail::{commit, relay, replication, requests};
-use crate::message::{Pong, VoteRequest, VoteResponse};
+use crate::message::{Pong, VoteReply, VoteRequest};
 use crate::view::View;
 use crate::{Ballot, Effect, Leadership, Machine, MemberId, Message, Mode, Position, Term, Time, Write};
 use crate::{Founding, Level};
@@ -47,7 +47,8 @@ struct Following {
     mode: Mode,
     /// When the leader's last round, direct message or answer to a ping arrived.
     heard: Time,
-    /// When this member last pinged the leader without fast failover, or last received entries or a heartbeat.
+    /// The later of two times: when this member last received entries or a heartbeat, and when it last pinged a silent
+    /// leader. It spaces out the pings that are sent while fast failover is off.
     pinged: Time,
 }
 
@@ -58,15 +59,15 @@ pub struct Election {
     random: SmallRng,
     /// The current term and vote, which may not be on disk yet.
     ballot: Ballot,
-    /// The last ballot that was handed to the log writer.
+    /// The last ballot that was queued for the log writer.
     written: Ballot,
     /// The last ballot that the log writer has synced.
     saved: Ballot,
     role: Role,
     /// When the election timeout runs out. A leader ignores it.
     deadline: Time,
-    /// While the leader is transferring its leadership to this member: the pre-votes granted so far, and when the
-    /// attempt expires. This member goes on following meanwhile.
+    /// The pre-votes granted so far, and when the attempt expires, while the leader is handing over its leadership to
+    /// this member. This member goes on following meanwhile.
     invitation: Option<(Grants, Time)>,
     failover: Failover,
     /// Whether this member is about to stop, and so must not campaign again.
@@ -186,13 +187,14 @@ impl Election {
         }
     }
 
-    /// Fences Replication at the current term. The answer arrives in [`Self::on_fenced`], which carries out `purpose`.
+    /// Tells Replication to refuse entries of earlier terms, and asks where the log ends. The reply arrives in
+    /// [`Self::on_fenced`], which carries out `purpose`.
     fn fence(&self, purpose: AfterFence, out: &mut Effects) {
         out.replication(replication::Input::Fence { term: self.ballot.term, purpose });
     }
 
-    /// Moves to a higher term, with no vote cast. The caller must send a fence next, because the new term is written to
-    /// disk only when Replication answers that fence.
+    /// Moves to a higher term, with no vote cast. The caller must call [`Self::fence`] next, because the new term is
+    /// written to disk only when Replication has replied to that fence.
     fn raise_term(&mut self, now: Time, term: Term, role: Role, out: &mut Effects) {
         assert!(term >= self.ballot.term, "the term would fall from {} to {term}", self.ballot.term);
         if matches!(self.role, Role::Leader(_)) {
@@ -251,9 +253,10 @@ impl Election {
         }
     }
 
-    /// Counts a granted pre-vote, and starts the campaign once there are enough. This member may have asked because its
-    /// election timeout ran out, because the leader invited it, or because it suspects the leader.
-    fn on_pre_vote(&mut self, now: Time, from: MemberId, grant: VoteResponse, out: &mut Effects) {
+    /// Counts a granted pre-vote, and starts the campaign once there are enough. This member may have asked for
+    /// pre-votes for three reasons: its election timeout ran out, the leader is handing over to it, or it suspects the
+    /// leader.
+    fn on_pre_vote(&mut self, now: Time, from: MemberId, grant: VoteReply, out: &mut Effects) {
         let grants = match (&mut self.role, &mut self.invitation, self.failover.grants()) {
             (Role::PreCandidate(grants), ..) => grants,
             (_, Some((grants, until)), _) if now < *until => grants,
@@ -267,9 +270,9 @@ impl Election {
         }
     }
 
-    /// Holds back this member's own campaign after it has granted a pre-vote to a founder. Founding needs every
-    /// member's vote, so two founders that campaign at once both fail. If both are asking for pre-votes, the one with
-    /// the higher id gives way.
+    /// Holds back this member's own campaign after it has granted a pre-vote to `founder`, a member that is trying to
+    /// found the cluster. Founding needs every member's vote, so two members that campaign at once both fail. If both
+    /// are asking for pre-votes, the one with the higher id gives way.
     fn defer_to_founder(&mut self, now: Time, founder: MemberId, out: &mut Effects) {
         match self.role {
             Role::PreCandidate(_) if founder < self.view.me => self.step_down(now, out),
@@ -320,8 +323,8 @@ impl Election {
                 }
             }
             Message::VoteReply(grant) if grant.granted && grant.term == self.ballot.term => {
-                // A founder whose data folder was emptied since its pre-vote may have helped to found another cluster
-                // meanwhile, so its vote does not count.
+                // While the cluster is being founded, ignore the vote of a member whose data folder was emptied since
+                // its pre-vote. That member may have helped to found another cluster meanwhile.
                 let emptied = !self.view.membership.is_founded()
                     && self.pre_votes.get(&from).is_some_and(|earlier| earlier.folder != grant.folder);
                 if !emptied && let Role::Candidate(grants) = &mut self.role {
@@ -332,8 +335,8 @@ impl Election {
                     }
                 }
             }
-            // The successor asks for pre-votes first, which Raft's leadership transfer does not. Otherwise a successor
-            // that cannot reach a majority would end the term of a working leader.
+            // The successor in a hand-over asks for pre-votes first, unlike in Raft. Otherwise a successor that cannot
+            // reach a majority would depose a working leader.
             Message::TimeoutNow(term) if term == self.ballot.term && self.may_lead() => {
                 if self.invitation.as_ref().is_none_or(|(_, until)| *until <= now) {
                     self.invitation = Some((Grants::new(), now + self.view.settings.election_timeout / 2));
@@ -365,7 +368,7 @@ impl Election {
         }
     }
 
-    /// Counts an answer to a ping towards the leader's quorum check, or as a heartbeat on a follower. The answer shows
+    /// Counts a reply to a ping towards the leader's quorum check, or as a heartbeat on a follower. The reply shows
     /// that the peer is alive even while a large entry holds up the rounds between the two members.
     fn on_pong(&mut self, now: Time, from: MemberId, pong: Pong, out: &mut Effects) {
         match &mut self.role {
@@ -379,8 +382,8 @@ impl Election {
         }
     }
 
-    /// When a follower without fast failover next pings its silent leader. An answer restarts the election timer. The
-    /// lack of an answer changes nothing.
+    /// When a follower next pings its silent leader while fast failover is off. A reply restarts the election timer. If
+    /// no reply comes, the election timeout runs out as usual.
     fn ping_due(&self) -> Option<Time> {
         let Role::Follower(Some(Following { heard, pinged, .. })) = self.role else { return None };
         let (settings, level) = (&self.view.settings, self.view.membership.level());
@@ -394,8 +397,8 @@ impl Election {
     /// A candidate sends its request to itself as to any other voter, so its own vote also counts only once it is
     /// synced.
     fn on_fenced(&mut self, now: Time, last: Position, purpose: AfterFence, out: &mut Effects) {
-        // This member was restored without the backup's data. Its log is not empty, so it has since received that data
-        // from a peer, and may found the cluster itself.
+        // `VotesOnly` means that this member was restored from a backup but lacked the backup's data. If its log is no
+        // longer empty, it has since received that data from a peer, and may found the cluster itself.
         if self.view.own.founding == Founding::VotesOnly && last != Position::default() {
             self.view.own.founding = Founding::MayCampaign;
         }
@@ -441,8 +444,9 @@ impl Election {
                 let is_behind = vote_request.last < last;
                 if is_next && !has_leader && is_behind && !vote_request.invited && !founding && !electable {
                     // This member may have the most recent log while it is not allowed to lead. It then lets the
-                    // candidate copy that log, in a new term, so that no leader is replicating to the candidate
-                    // meanwhile. That ends the term without a majority, so a mere suspicion is not enough.
+                    // candidate copy that log. It enters a new term first, so that no leader replicates to the
+                    // candidate meanwhile. Raising the term deposes any leader without a majority's consent, so this
+                    // member does it only when it has no live leader, and not when it merely suspects the leader.
                     self.follow_term(now, vote_request.term, out);
                     return self
                         .once_saved(Effect::Replication(replication::Input::OfferLog(vote_request.term, from)), out);
@@ -455,7 +459,7 @@ impl Election {
                     self.deadline = self.deadline.max(now + self.random_up_to_double(self.view.settings.heartbeat));
                 }
                 let term = if granted { vote_request.term } else { self.saved.term };
-                out.send(from, Message::PreVoteReply(VoteResponse { term, granted, folder, offered }));
+                out.send(from, Message::PreVoteReply(VoteReply { term, granted, folder, offered }));
             }
             (AfterFence::AnswerVote(from, vote_request), _) => {
                 let is_vote_free = self.ballot.vote.is_none_or(|vote| vote == from);
@@ -464,7 +468,7 @@ impl Election {
                     self.ballot.vote = Some(from);
                     self.restart_timer(now);
                 }
-                let reply = Message::VoteReply(VoteResponse { term, granted, folder, offered });
+                let reply = Message::VoteReply(VoteReply { term, granted, folder, offered });
                 self.send_once_saved(vec![from], reply, out);
             }
             _ => {}
@@ -567,13 +571,13 @@ impl Machine for Election {
         // The election timeout has run out. A member whose ballot is not yet synced does not ask for pre-votes: with a
         // stalled disk it would only raise its term again and again. A member that may not lead does ask, because a
         // peer may answer by offering a more recent log.
-        let asks = self.saved == self.ballot && !self.retired;
-        if asks && self.may_lead() {
+        let should_ask = self.saved == self.ballot && !self.retired;
+        if should_ask && self.may_lead() {
             self.set_role(Role::PreCandidate(Grants::new()), out);
         } else if self.saved == self.ballot || matches!(self.role, Role::Follower(_)) {
             self.set_role(Role::Follower(None), out);
         }
-        if asks {
+        if should_ask {
             self.fence(AfterFence::AskPreVotes { invited: false }, out);
         }
     }

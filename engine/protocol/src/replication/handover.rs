@@ -1,53 +1,60 @@
-//! Chooses the successor in a leadership transfer. A transfer starts when the leader is asked to step down, or when a
-//! member of higher priority is able to lead.
+//! Chooses the successor in a *hand-over*, which is Raft's leadership transfer. A hand-over starts when the leader is
+//! asked to step down, or when a member of higher priority is able to lead.
 //!
 //! In the Raft thesis (section 3.10) the leader stops taking writes first. Here it first polls the candidates while
-//! writes continue. It stops writes only for a candidate that has just answered and is nearly up to date, so a dead or
+//! writes continue. It stops writes only for a candidate that has just replied and is nearly up to date, so a dead or
 //! unreachable candidate causes no pause.
 //!
 //! A member that would lead only because of its priority must also pass a trial: it must sync a new entry in time. A
 //! leader with a slow disk would soon have to hand over again.
 
-use super::priority_backoff::{MAX_DOUBLINGS, PriorityBackoff, REVIEW_TIMEOUTS};
+use super::priority_backoff::PriorityBackoff;
 use crate::mail::election::Successor;
 use crate::message::Acceptance;
 use crate::view::View;
 use crate::{Index, MemberId, Priority, Round, Time};
 
-/// How many candidates are polled at first. Each later step polls more. One answer is enough, and further answers would
-/// only delay the election.
-const FIRST_ASKED: usize = 4;
+/// How many candidates for a hand-over the leader polls at first. Each later step polls more. One reply is enough, and
+/// further replies would only delay the election.
+const FIRST_POLLED: usize = 4;
 
-/// How far a leadership transfer has come.
+/// The leader waits this many election timeouts before each look for a member of higher priority. The wait doubles
+/// after each hand-over that fails once writes have been stopped.
+const PRIORITY_CHECK_TIMEOUTS: u32 = 3;
+/// The leader's wait before it looks for a member of higher priority is doubled at most this many times.
+const MAX_DOUBLINGS: u32 = 6;
+
+/// How far a hand-over has come.
 #[derive(Debug)]
 enum Stage {
     Idle,
     /// The leader is polling candidates in order of priority. Each priority gets a head start on the next lower one.
     Polling {
-        asked: Vec<MemberId>,
-        unasked: Vec<MemberId>,
+        polled: Vec<MemberId>,
+        unpolled: Vec<MemberId>,
         /// The index that the successor must have synced.
         required: Index,
-        /// Whether a candidate must still pass the trial. When the trial begins, `required` becomes the index of a new
-        /// entry.
+        /// Whether a candidate must still prove that its disk is quick, by syncing a new entry in time. When that trial
+        /// begins, `required` becomes the index of the new entry.
         needs_trial: bool,
     },
     /// Writes are stopped until this successor holds the whole log and takes over.
     Draining(MemberId),
 }
 
-/// The leader's state for transferring its leadership.
+/// The leader's state for handing over its leadership.
 #[derive(Debug)]
 pub(super) struct Handover {
     stage: Stage,
     /// When the current stage times out. In the idle stage, this is when the leader next looks for a member of higher
     /// priority.
     until: Time,
-    /// How many transfers have failed after writes were stopped. Each failure doubles the idle time.
+    /// How many hand-overs have failed after writes were stopped. Each such failure doubles the wait before the leader
+    /// next looks for a member of higher priority.
     failures: u32,
     priority_backoff: PriorityBackoff,
-    /// The first round that started after the poll or the trial began. Only answers to this round or a later one count,
-    /// because an earlier answer may come from a member that has since died.
+    /// The first round that started after the leader began to poll the candidates, or to test a candidate's disk. Only
+    /// replies to this round or a later one count, because an earlier reply may come from a member that has since died.
     first_valid_round: Round,
 }
 
@@ -56,7 +63,7 @@ pub(super) enum HandoverAction {
     Wait,
     /// Send each candidate a direct heartbeat, which it will answer.
     Poll,
-    /// Accept writes again, because the transfer has failed.
+    /// Accept writes again, because the hand-over has failed.
     Resume,
 }
 
@@ -67,7 +74,7 @@ fn electable(view: &View) -> impl Iterator<Item = MemberId> {
 
 impl Handover {
     pub fn new(now: Time, priority_backoff: PriorityBackoff, view: &View) -> Self {
-        let until = now + view.settings.election_timeout * REVIEW_TIMEOUTS;
+        let until = now + view.settings.election_timeout * PRIORITY_CHECK_TIMEOUTS;
         Self { stage: Stage::Idle, until, failures: 0, priority_backoff, first_valid_round: Round(0) }
     }
 
@@ -76,7 +83,7 @@ impl Handover {
         round == self.first_valid_round || self.stops_writes()
     }
 
-    /// Whether the poll must wait for a round after `round` to start, because no answer would count before then.
+    /// Whether the poll must wait for a round after `round` to start, because no reply would count before then.
     pub fn awaits_round(&self, round: Round) -> bool {
         round < self.first_valid_round && !self.candidates().is_empty()
     }
@@ -89,12 +96,13 @@ impl Handover {
     pub fn candidates(&self) -> &[MemberId] {
         match &self.stage {
             Stage::Idle => &[],
-            Stage::Polling { asked, .. } => asked,
+            Stage::Polling { polled, .. } => polled,
             Stage::Draining(successor) => std::slice::from_ref(successor),
         }
     }
 
-    /// Starts a requested transfer, unless a successor is already chosen. The successor needs no trial.
+    /// Starts a requested hand-over, unless a successor is already chosen. The speed of the successor's disk is not
+    /// tested.
     pub fn begin(&mut self, now: Time, successor: Successor, commit: Index, round: Round, view: &View) {
         if !self.stops_writes() {
             let candidates =
@@ -106,58 +114,59 @@ impl Handover {
     fn start_polling(
         &mut self,
         now: Time,
-        unasked: Vec<MemberId>,
+        unpolled: Vec<MemberId>,
         (required, needs_trial): (Index, bool),
         round: Round,
         view: &View,
     ) {
-        self.stage = Stage::Polling { asked: Vec::new(), unasked, required, needs_trial };
+        self.stage = Stage::Polling { polled: Vec::new(), unpolled, required, needs_trial };
         self.first_valid_round = round.next();
-        self.ask_next(now, view);
+        self.poll_more(now, view);
     }
 
     /// Adds the next group of candidates to the poll. They all have the highest priority among those not yet asked.
-    fn ask_next(&mut self, now: Time, view: &View) {
-        let Stage::Polling { asked, unasked, .. } = &mut self.stage else { return };
-        let highest = unasked.iter().map(|&id| view.membership.priority(id)).max();
-        let next = unasked.extract_if(.., |id| Some(view.membership.priority(*id)) == highest);
-        asked.extend(next.take(FIRST_ASKED + asked.len()));
+    fn poll_more(&mut self, now: Time, view: &View) {
+        let Stage::Polling { polled, unpolled, .. } = &mut self.stage else { return };
+        let highest = unpolled.iter().map(|&id| view.membership.priority(id)).max();
+        let next = unpolled.extract_if(.., |id| Some(view.membership.priority(*id)) == highest);
+        polled.extend(next.take(FIRST_POLLED + polled.len()));
         self.until =
-            now + if unasked.is_empty() { view.settings.election_timeout } else { view.settings.heartbeat / 2 };
+            now + if unpolled.is_empty() { view.settings.election_timeout } else { view.settings.heartbeat / 2 };
     }
 
-    /// Whether `from` is a polled candidate whose answer is recent enough and shows that it has synced the required
+    /// Whether `from` is a polled candidate whose reply is recent enough and shows that it has synced the required
     /// index.
-    fn qualifies(&self, from: MemberId, answer: Acceptance) -> bool {
-        matches!(&self.stage, Stage::Polling { asked, required, .. }
-            if asked.contains(&from) && answer.index >= *required && answer.round >= self.first_valid_round)
+    fn qualifies(&self, from: MemberId, reply: Acceptance) -> bool {
+        matches!(&self.stage, Stage::Polling { polled, required, .. }
+            if polled.contains(&from) && reply.index >= *required && reply.round >= self.first_valid_round)
     }
 
-    /// Starts the trial if this answer qualifies and a trial is needed. Returns true in that case, and the leader must
-    /// then append an entry at index `next` for the candidate to sync.
+    /// Starts the trial of a candidate's disk, if one is needed and this reply [qualifies](Self::qualifies). Returns
+    /// true in that case, and the leader must then append an entry at index `next` for the candidate to sync.
     pub fn begins_trial(
         &mut self,
         now: Time,
         from: MemberId,
-        answer: Acceptance,
+        reply: Acceptance,
         (next, round): (Index, Round),
         view: &View,
     ) -> bool {
-        let qualifies = self.qualifies(from, answer);
-        let Stage::Polling { required, needs_trial: needs_trial @ true, unasked, .. } = &mut self.stage else {
+        let qualifies = self.qualifies(from, reply);
+        let Stage::Polling { required, needs_trial: needs_trial @ true, unpolled, .. } = &mut self.stage else {
             return false;
         };
         if qualifies {
             (*required, *needs_trial, self.first_valid_round) = (next, false, round.next());
             self.until =
-                now + if unasked.is_empty() { view.settings.election_timeout } else { view.settings.heartbeat };
+                now + if unpolled.is_empty() { view.settings.election_timeout } else { view.settings.heartbeat };
         }
         qualifies
     }
 
-    /// Chooses `from` as the successor if its answer qualifies. Returns whether `from` is the successor.
-    pub fn on_answer(&mut self, now: Time, from: MemberId, answer: Acceptance, view: &View) -> bool {
-        if self.qualifies(from, answer) {
+    /// Chooses `from` as the successor if its reply [qualifies](Self::qualifies). Returns whether `from` is the
+    /// successor.
+    pub fn on_answer(&mut self, now: Time, from: MemberId, reply: Acceptance, view: &View) -> bool {
+        if self.qualifies(from, reply) {
             self.stage = Stage::Draining(from);
             self.until = now + view.settings.election_timeout / 2;
         }
@@ -183,15 +192,15 @@ impl Handover {
                 self.start_polling(now, electable(view).filter(is_preferred).collect(), (commit, true), round, view);
                 HandoverAction::Poll
             }
-            Stage::Polling { unasked, .. } if !unasked.is_empty() => {
-                self.ask_next(now, view);
+            Stage::Polling { unpolled, .. } if !unpolled.is_empty() => {
+                self.poll_more(now, view);
                 HandoverAction::Poll
             }
             _ => {
                 let failed = self.stops_writes();
                 self.failures = MAX_DOUBLINGS.min(self.failures + u32::from(failed));
                 self.stage = Stage::Idle;
-                self.until = now + view.settings.election_timeout * REVIEW_TIMEOUTS * (1 << self.failures);
+                self.until = now + view.settings.election_timeout * PRIORITY_CHECK_TIMEOUTS * (1 << self.failures);
                 if failed { HandoverAction::Resume } else { HandoverAction::Wait }
             }
         }

@@ -29,24 +29,25 @@ use crate::{
 const STALLED_HEARTBEATS: u32 = 4;
 const MAX_STALL_DOUBLINGS: u32 = 6;
 
-/// The leader transfers its leadership when one of its entries has waited this many election timeouts for a sync.
+/// The leader hands over its leadership when one of its entries has waited this many election timeouts for a sync.
 const STALLED_DISK_TIMEOUTS: u32 = 2;
 
 /// The state that a leader keeps for its term.
 #[derive(Debug)]
 pub(super) struct Leader {
-    /// The index of this term's opening entry, which is the no-op that Raft has a new leader append.
+    /// The index of this term's first entry, which is the no-op that Raft has a new leader append.
     opening: Index,
-    /// The random value that identifies this term's opening entry, so that logs which reuse a term number can be told
-    /// apart.
+    /// The random number that this leader puts in the first entry of its term, so that the logs of two leaders with the
+    /// same term number can be told apart.
     nonce: Nonce,
     /// The incarnation id to use if this leader founds the cluster, or raises it to the first feature level that has
     /// such ids.
     incarnation: IncarnationId,
     /// The latest round that this leader has started.
     round: Round,
-    /// The last index that has been put into a round, or in mode `raft` released to the streams.
-    carried: Index,
+    /// The last log index that has been sent out in a round. In mode `raft`, it is the last index that may be sent to
+    /// the followers.
+    sent_through: Index,
     /// When the commit index last rose, an idle log last got a new entry, or uncommitted entries were last resent.
     /// Stalls are measured from this time.
     last_progress: Time,
@@ -55,7 +56,8 @@ pub(super) struct Leader {
     /// The direct streams of entries. In mode `raft` every follower has one. In other modes only a follower under
     /// repair does.
     streams: BTreeMap<MemberId, Stream>,
-    /// The attempt number of the newest stream. Zero is reserved for messages that belong to no stream.
+    /// The number of the latest attempt to find where a follower's log matches this one. Each new stream gets the next
+    /// number. Zero is reserved for messages that belong to no stream.
     attempts: u32,
     sessions: Sessions,
     handover: Handover,
@@ -70,7 +72,7 @@ pub(super) struct Leader {
 }
 
 impl Leader {
-    /// Creates the leader's state and appends the term's opening entry. `founders` holds the votes that elected this
+    /// Creates the leader's state and appends the first entry of its term. `founders` holds the votes that elected this
     /// member, which matter only if it is the cluster's first leader.
     pub fn start_term(
         founders: &Grants,
@@ -85,7 +87,7 @@ impl Leader {
             nonce: Nonce(random.random()),
             incarnation: IncarnationId(random.random()),
             round: Round(0),
-            carried: last,
+            sent_through: last,
             last_progress: step.now,
             stalls: 0,
             streams: BTreeMap::new(),
@@ -115,7 +117,7 @@ impl Leader {
 
     /// Builds the body of the next entry so that it puts `members` in force at the feature level `level`.
     fn level_entry(&self, members: &Membership, level: Level, step: &Step) -> Body {
-        let next = step.log.bind_to_next_entry(members.raised(level, self.incarnation), step.term(), self.nonce);
+        let next = step.log.membership_for_next_entry(members.raised(level, self.incarnation), step.term(), self.nonce);
         if level >= Level::INCARNATION {
             Body::TermStart(self.nonce, Some(next))
         } else {
@@ -127,7 +129,7 @@ impl Leader {
     pub fn on_membership(&mut self, view: &View) {
         self.streams.retain(|&id, _| view.membership.member(id).is_some());
         for id in view.membership.others(view.me).filter(|_| view.leadership.mode == Mode::Raft) {
-            self.streams.entry(id).or_insert_with(|| Stream::new(self.carried, self.carried, self.attempts));
+            self.streams.entry(id).or_insert_with(|| Stream::new(self.sent_through, self.sent_through, self.attempts));
         }
     }
 
@@ -155,12 +157,12 @@ impl Leader {
             Some(Decision::StartRound) => step.out.relay(relay::Input::RoundWanted(step.term())),
             Some(Decision::Probe(members)) => members.into_iter().for_each(|id| self.send_empty(id, step)),
             Some(Decision::HandOver(requester)) => {
-                // Forget the request id, so that a retry of the request starts another transfer if this one fails.
+                // Forget the request id, so that a retry of the request starts another hand-over if this one fails.
                 requester.into_iter().for_each(|(session, request_id)| self.sessions.forget(session, request_id));
                 self.hand_over(Successor::Any, step);
             }
             Some(Decision::Append(requester, outcome)) => {
-                let outcome = outcome.map(|next| step.log.bind_to_next_entry(next, step.term(), self.nonce));
+                let outcome = outcome.map(|next| step.log.membership_for_next_entry(next, step.term(), self.nonce));
                 self.append(Body::Members(requester, outcome), step);
             }
         }
@@ -174,12 +176,13 @@ impl Leader {
     /// Handles an input of the current term.
     pub fn handle(&mut self, input: Input, step: &mut Step) {
         match input {
-            // No entry may be appended during a transfer. The reader will ask this leader or the next one again.
+            // No entry may be appended while writes are stopped for a hand-over. The member that wants to read will ask
+            // this leader or the next one again.
             Input::Barrier(..) if self.handover.stops_writes() => {}
             Input::Peer(from, Message::Forward(forward)) => self.on_forward(from, forward, step),
             Input::Peer(from, Message::Accepted(progress)) => self.on_accepted(from, progress, step),
             Input::Peer(from, Message::Refused(refusal)) => self.on_refused(from, refusal, step),
-            Input::Peer(from, Message::Pull(pull)) => pull::serve(from, pull, self.carried, step),
+            Input::Peer(from, Message::Pull(pull)) => pull::serve(from, pull, self.sent_through, step),
             Input::Peer(from, Message::Registration(registration)) => {
                 match registration.offer {
                     None => self.changes.on_registration(from, registration, step.leader_state()),
@@ -205,7 +208,7 @@ impl Leader {
             Input::Flush(_) => {
                 self.is_flush_queued = false;
                 self.append_queued(None, step);
-                self.carried = step.log.last().index;
+                self.sent_through = step.log.last().index;
                 step.view.others().into_iter().for_each(|id| self.send_entries(id, step));
                 self.report(step);
             }
@@ -215,7 +218,7 @@ impl Leader {
 
     /// Whether the entry at `index` has been released to the followers.
     pub fn has_sent(&self, index: Index) -> bool {
-        index <= self.carried
+        index <= self.sent_through
     }
 
     pub fn on_lease_clock(&mut self, clock: LeaseClock) {
@@ -238,7 +241,8 @@ impl Leader {
         Pressure::of(pending, view.settings.max_pending_bytes).max(log.backlog())
     }
 
-    /// When the next lease tick is due. No ticks are made during a leadership transfer or under full pressure.
+    /// When the next entry that advances the lease clock is due. None is made while writes are stopped for a hand-over,
+    /// or while the leader is so overloaded that it refuses lease renewals.
     fn lease_tick_due(&self, log: &Log, view: &View) -> Option<Time> {
         let due = self.lease_ticker.due(log.commit());
         due.filter(|_| !self.handover.stops_writes() && self.pressure(log, view) < Pressure::Full)
@@ -272,8 +276,8 @@ impl Leader {
         }
     }
 
-    /// Sends each candidate for the leadership a direct heartbeat, or first asks for the round that their answers must
-    /// name.
+    /// Sends each candidate for the hand-over a direct heartbeat. A reply counts only if it names a round that started
+    /// after the poll began, so if no such round has started yet, this asks Relay for one instead.
     fn poll_candidates(&self, step: &mut Step) {
         if self.handover.awaits_round(self.round) {
             return step.out.relay(relay::Input::RoundWanted(step.term()));
@@ -284,13 +288,13 @@ impl Leader {
     /// Handles the requests that a member has forwarded for its clients. Queues each new command, or refuses it under
     /// overload. Also tells the member which of the requests that it asks about have never arrived.
     fn on_forward(&mut self, from: MemberId, forward: Forward, step: &mut Step) {
-        let Forward { term, session, floor, mut commands, changes, mut asks, is_urgent } = forward;
-        let Some(seen) = self.sessions.open(session, from, floor) else {
+        let Forward { term, session, oldest_open_id, mut commands, changes, mut unanswered_ids, is_urgent } = forward;
+        let Some(seen) = self.sessions.open(session, from, oldest_open_id) else {
             return step.out.election(election::Input::StepDown(term));
         };
-        asks.retain(|&request_id| seen.lacks(request_id));
-        if !asks.is_empty() {
-            step.out.send(from, Message::Missing(RequestIds { term, session, request_ids: asks }));
+        unanswered_ids.retain(|&request_id| seen.lacks(request_id));
+        if !unanswered_ids.is_empty() {
+            step.out.send(from, Message::Missing(RequestIds { term, session, request_ids: unanswered_ids }));
         }
         // A request id counts as seen even if its command is refused below. Otherwise a retry could append a command
         // after the client was told that it had failed.
@@ -354,8 +358,8 @@ impl Leader {
 
     /// Appends `own`, if given, and then the queued commands that are ready.
     fn append_queued(&mut self, own: Option<Body>, step: &mut Step) {
-        // Commands that stay queued during a transfer are dropped when this term ends. Their members then forward them
-        // to the next leader.
+        // Commands that stay queued during a hand-over are dropped when this term ends. The members that forwarded them
+        // then send them to the next leader.
         if self.handover.stops_writes() {
             return assert!(own.is_none(), "a leader makes no entries while it hands over");
         }
@@ -367,10 +371,11 @@ impl Leader {
         }
     }
 
-    /// Tells Commit of the leader's own progress. The leader counts an entry as held only once it is both synced and
-    /// sent, so that no commit vote starts on an index that no follower can have.
+    /// Tells Commit of the leader's own progress. The leader counts its own copy of an entry only once the entry is
+    /// both synced and sent out. Otherwise mode `gossip-commit` could start a vote on an index that no follower can
+    /// have.
     fn report(&self, step: &mut Step) {
-        let (last, held) = (step.log.last().index, step.log.synced().min(self.carried));
+        let (last, held) = (step.log.last().index, step.log.synced().min(self.sent_through));
         step.out.commit(commit::Input::OwnProgress(step.log_progress(last, held, self.round)));
     }
 
@@ -387,14 +392,15 @@ impl Leader {
             commit: step.log.commit(),
             attempt,
             votes: None,
-            below: Default::default(),
+            subtree: Default::default(),
             opening: step.log.opening(previous.term),
             unknown: Unknown::default(),
         }
     }
 
-    /// Fills a round that Relay has started: appends the queued commands, chooses the entries to carry, and gives Relay
-    /// the message. In mode `raft` the round has no message, and only causes a heartbeat on each stream.
+    /// Supplies the content of a round that Relay has started: appends the queued commands, chooses the entries to
+    /// send, and gives Relay the message. In mode `raft` the round has no message, and only causes a direct heartbeat
+    /// to each follower.
     fn start_round(&mut self, round: Round, step: &mut Step) {
         self.round = round;
         self.changes.on_round(step.now, round);
@@ -417,28 +423,28 @@ impl Leader {
                 gossips && step.now - self.last_progress >= settings.heartbeat * (STALLED_HEARTBEATS << self.stalls);
             if stalled {
                 self.last_progress = step.now;
-                self.stalls = MAX_STALL_DOUBLINGS.min(self.stalls + u32::from(step.log.commit() < self.carried));
+                self.stalls = MAX_STALL_DOUBLINGS.min(self.stalls + u32::from(step.log.commit() < self.sent_through));
             }
             let last = step.log.last().index;
             let batch = |after| (after, step.log.batch(after, last, settings.max_batch_entries));
             // With `round_entries = "uncommitted"`, a round carries all uncommitted entries, as in the gossip paper. If
             // they do not all fit, it carries only the new entries, which would otherwise never be sent.
             let (after, entries) = (stalled || (gossips && settings.round_entries == RoundEntries::Uncommitted))
-                .then(|| batch(step.log.commit().min(self.carried)))
+                .then(|| batch(step.log.commit().min(self.sent_through)))
                 .filter(|(after, entries)| stalled || after.plus(entries.len()) == last)
-                .unwrap_or_else(|| batch(self.carried));
-            self.carried = self.carried.max(after.plus(entries.len()));
+                .unwrap_or_else(|| batch(self.sent_through));
+            self.sent_through = self.sent_through.max(after.plus(entries.len()));
             if step.view.sends_partial_counts() {
                 writers = self.origins(&entries);
             }
             append = Some(self.message(after, entries, 0, step));
         }
         self.report(step);
-        let (term, carried, more) = (step.term(), self.carried, self.carried < step.log.last().index);
+        let (term, sent_through, more) = (step.term(), self.sent_through, self.sent_through < step.log.last().index);
         if step.view.sends_partial_counts() {
-            step.out.commit(commit::Input::Carried { term, round, index: carried, writers });
+            step.out.commit(commit::Input::Carried { term, round, index: sent_through, writers });
         }
-        step.out.relay(relay::Input::RoundFilled { term, append, carried, more });
+        step.out.relay(relay::Input::RoundFilled { term, append, sent_through, more });
         // Send a heartbeat on each stream. If an earlier message of the stream was lost, the follower refuses the
         // heartbeat, and the leader resends.
         self.streams.keys().for_each(|&id| self.send_empty(id, step));
@@ -449,7 +455,8 @@ impl Leader {
 
     /// Sends a follower a direct AppendEntries without entries. A follower always answers a direct message.
     fn send_empty(&self, to: MemberId, step: &mut Step) {
-        let (after, attempt) = self.streams.get(&to).map_or((self.carried, 0), |stream| (stream.sent, stream.attempt));
+        let (after, attempt) =
+            self.streams.get(&to).map_or((self.sent_through, 0), |stream| (stream.sent, stream.attempt));
         // If the log has been trimmed past the stream's position, the follower refuses this message, which restarts the
         // stream.
         Self::send(to, self.message(after.max(step.log.base().index), Vec::new(), attempt, step), step);
@@ -468,9 +475,10 @@ impl Leader {
     /// Sends a follower as many of its missing entries as its stream's limits allow.
     fn send_entries(&mut self, to: MemberId, step: &mut Step) {
         while let Some(stream) = self.streams.get_mut(&to).filter(|stream| stream.can_send()) {
-            let goal = if step.view.leadership.mode == Mode::Raft { self.carried } else { stream.goal };
+            let repair_through =
+                if step.view.leadership.mode == Mode::Raft { self.sent_through } else { stream.repair_through };
             let (after, attempt) = (stream.sent, stream.attempt);
-            let entries = step.log.batch(after, goal, step.view.settings.max_batch_entries);
+            let entries = step.log.batch(after, repair_through, step.view.settings.max_batch_entries);
             if entries.is_empty() {
                 break;
             }
@@ -479,10 +487,10 @@ impl Leader {
         }
     }
 
-    /// Handles a follower's acknowledgement. Passes it to Commit, advances any membership change or leadership transfer
-    /// that waits for it, and continues or ends the follower's stream.
+    /// Handles a follower's acknowledgement. Passes it to Commit, and advances any membership change or hand-over that
+    /// waits for it. Then sends the follower more entries, or closes its stream if the repair is complete.
     fn on_accepted(&mut self, from: MemberId, progress: Acceptance, step: &mut Step) {
-        if progress.index > self.carried {
+        if progress.index > self.sent_through {
             return;
         }
         if progress.counts {
@@ -505,27 +513,27 @@ impl Leader {
         }
         if let Some(stream) = self.streams.get_mut(&from) {
             stream.on_accepted(progress.index);
-            if step.view.leadership.mode != Mode::Raft && progress.index >= stream.goal {
+            if step.view.leadership.mode != Mode::Raft && progress.index >= stream.repair_through {
                 self.streams.remove(&from);
             }
             self.send_entries(from, step);
         }
     }
 
-    /// Handles a failed consistency check by restarting the follower's stream from the last entry that both logs are
-    /// sure to share. The refusal names that entry, so the leader does not step back one entry at a time as in Raft. If
-    /// the entry has been trimmed, the follower is told to fetch a snapshot.
+    /// Handles a follower's refusal of an AppendEntries, by restarting the follower's stream from the last entry that
+    /// both logs are sure to share. The refusal names that entry, so the leader does not step back one entry at a time
+    /// as in Raft. If the entry has been trimmed, the follower is told to fetch a snapshot.
     fn on_refused(&mut self, from: MemberId, refusal: Refusal, step: &mut Step) {
         let Refusal { term, matched, last, attempt } = refusal;
         match self.streams.get_mut(&from) {
             _ if step.view.membership.member(from).is_none() => {}
-            Some(stream) if stream.attempt != attempt => stream.goal = self.carried,
+            Some(stream) if stream.attempt != attempt => stream.repair_through = self.sent_through,
             _ => {
-                let shared = step.log.shared_with(last, matched, self.carried);
+                let shared = step.log.shared_with(last, matched, self.sent_through);
                 self.attempts = self.attempts.checked_add(1).unwrap_or(1);
-                let mut stream = Stream::new(shared, self.carried, self.attempts);
+                let mut stream = Stream::new(shared, self.sent_through, self.attempts);
                 if shared < step.log.base().index {
-                    (stream.sent, stream.paused) = (self.carried, true);
+                    (stream.sent, stream.paused) = (self.sent_through, true);
                     step.out.send(from, Message::NeedSnapshot(term));
                 } else {
                     step.out.event(Event::Repair);
@@ -542,8 +550,9 @@ impl Leader {
     }
 
     /// Handles newly committed entries. Sends the commit index directly to each member whose client waits for one of
-    /// them, so that the client need not wait for the next round. When the opening entry commits, every member with a
-    /// session is told, because writes that were sent to an earlier leader wait for that entry.
+    /// them, so that the client need not wait for the next round. When the first entry of this term commits, every
+    /// member that has forwarded requests is told, because only then may it resend the writes that it sent to an
+    /// earlier leader.
     pub fn on_committed(&mut self, entries: &[Entry], step: &mut Step) {
         (self.last_progress, self.stalls) = (step.now, 0);
         self.command_queue.on_committed(step.now, step.log.commit());

@@ -8,12 +8,11 @@ use std::collections::BTreeMap;
 use crate::view::View;
 use crate::{MemberId, Time};
 
-/// A leader first looks for a member of higher priority after this many election timeouts. Each failed transfer doubles
-/// that wait. The same number is a member's wait after it first loses the leadership, and each further loss multiplies
-/// that wait by four.
-pub(super) const REVIEW_TIMEOUTS: u32 = 3;
-/// Neither of the waits that start at [`REVIEW_TIMEOUTS`] is doubled more than this many times.
-pub(super) const MAX_DOUBLINGS: u32 = 6;
+/// A member that has lost the leadership to one of lower priority must wait this many election timeouts before its
+/// priority gets it the leadership back. Each further such loss quadruples the wait.
+const WAIT_AFTER_LOSS_TIMEOUTS: u32 = 3;
+/// A member's wait to get the leadership back is doubled at most this many times, which makes it 64 times as long.
+const MAX_DOUBLINGS: u32 = 6;
 
 /// A member's losses of the leadership are forgotten after this many election timeouts without a new loss. That is ten
 /// minutes with the LAN profile.
@@ -23,7 +22,8 @@ const MEMORY_TIMEOUTS: u32 = 600;
 #[derive(Clone, Debug, Default)]
 pub(super) struct PriorityBackoff {
     last_leader: Option<MemberId>,
-    /// For each such member, the time of its latest loss and how many times its wait has been doubled.
+    /// For each member that has lost the leadership to one of lower priority: the time of its latest loss, and how many
+    /// times its wait has been doubled.
     losses: BTreeMap<MemberId, (Time, u32)>,
 }
 
@@ -44,7 +44,7 @@ impl PriorityBackoff {
     /// Whether `member` has waited long enough since its latest loss to be given the leadership because of its
     /// priority.
     pub fn has_waited(&self, now: Time, member: MemberId, view: &View) -> bool {
-        let wait = |doublings: u32| view.settings.election_timeout * REVIEW_TIMEOUTS * (1 << doublings);
+        let wait = |doublings: u32| view.settings.election_timeout * WAIT_AFTER_LOSS_TIMEOUTS * (1 << doublings);
         self.losses.get(&member).is_none_or(|&(lost, doublings)| now - lost >= wait(doublings))
     }
 }

@@ -5,11 +5,11 @@ use super::Step;
 use crate::message::{Chunk, Fetch};
 use crate::{Effect, MemberId, Message, Output, Position, Snapshot, SnapshotTask, Time};
 
-/// After a peer fetches a chunk of the snapshot, the log is *pinned* for this many election timeouts: this member keeps
-/// more entries, because the peer will need them next. Each further fetch or pull extends that time.
-const PIN_TIMEOUTS: u32 = 10;
-/// While the log is pinned, it may grow to this many times its usual limit.
-const PIN_FACTOR: usize = 8;
+/// For this many election timeouts after a peer has fetched a chunk of the snapshot, this member keeps more of its log,
+/// because the peer will need those entries next. Each further fetch or pull extends that time.
+const CATCH_UP_TIMEOUTS: u32 = 10;
+/// While a peer is catching up from this member's snapshot, the log may grow to this many times its usual limit.
+const CATCH_UP_LOG_FACTOR: usize = 8;
 /// After a snapshot could not be written, the next attempt waits this many election timeouts.
 const RETRY_TIMEOUTS: u32 = 5;
 
@@ -25,8 +25,9 @@ pub(super) struct Snapshots {
     is_corrupt: bool,
     /// No snapshot is started before this time, because the previous attempt failed.
     not_before: Time,
-    /// Until this time a peer is taken to be catching up from this member. See [`PIN_TIMEOUTS`].
-    pinned_until: Time,
+    /// Until this time a peer is taken to be catching up from this member's snapshot, so this member keeps more of its
+    /// log.
+    keep_log_until: Time,
 }
 
 impl Snapshots {
@@ -50,8 +51,10 @@ impl Snapshots {
     pub fn save_if_due(&mut self, step: &mut Step) {
         let commit = step.log.commit();
         let grown = step.log.bytes_after(self.position().index) - step.log.bytes_after(commit);
-        // A new snapshot would make a peer that is catching up restart its download, and the peer might never finish.
-        let limit = self.limit(step).saturating_mul(if step.now < self.pinned_until { PIN_FACTOR } else { 1 });
+        // Put off the next snapshot while a peer is downloading the current one. A new snapshot would make the peer
+        // restart its download, and the peer might never finish.
+        let limit =
+            self.limit(step).saturating_mul(if step.now < self.keep_log_until { CATCH_UP_LOG_FACTOR } else { 1 });
         // With `scale_snapshot_interval`, wait until the log has grown by the size of the state. While the state only
         // grows, the log holds no obsolete data, so a snapshot would rewrite everything and free no space.
         let is_worthwhile =
@@ -81,8 +84,8 @@ impl Snapshots {
         let position = snapshot.head.position;
         if position.index >= self.position().index {
             self.current = Some(snapshot);
-            let keep = if step.now < self.pinned_until {
-                self.limit(step).saturating_mul(PIN_FACTOR)
+            let keep = if step.now < self.keep_log_until {
+                self.limit(step).saturating_mul(CATCH_UP_LOG_FACTOR)
             } else {
                 self.limit(step) / 4
             };
@@ -96,20 +99,20 @@ impl Snapshots {
         self.save_if_due(step);
     }
 
-    /// Keeps a pinned log pinned, because a peer pulls the entries after a snapshot from the member that served the
-    /// snapshot.
+    /// Extends the time for which extra log entries are kept, if that time is running. A peer that has downloaded this
+    /// member's snapshot goes on to pull the entries that follow it.
     pub fn on_pull(&mut self, step: &Step) {
-        if step.now < self.pinned_until {
-            self.pin(step);
+        if step.now < self.keep_log_until {
+            self.keep_log(step);
         }
     }
 
-    fn pin(&mut self, step: &Step) {
-        self.pinned_until = step.now + step.view.settings.election_timeout * PIN_TIMEOUTS;
+    fn keep_log(&mut self, step: &Step) {
+        self.keep_log_until = step.now + step.view.settings.election_timeout * CATCH_UP_TIMEOUTS;
     }
 
     /// Answers a request for a chunk of the snapshot. If the log still has the entries that the peer needs, or if the
-    /// snapshot would not help the peer, the answer is an empty chunk that says which is the case.
+    /// snapshot would not help the peer, the reply is an empty chunk that says which is the case.
     pub fn serve(&mut self, to: MemberId, fetch: Fetch, step: &mut Step) {
         let term = step.term();
         let has_log = step.log.base().index <= fetch.commit && fetch.commit < step.log.commit();
@@ -118,7 +121,7 @@ impl Snapshots {
                 let (position, size) = (snapshot.head.position, snapshot.size);
                 let offset = if fetch.position == position && fetch.offset < size { fetch.offset } else { 0 };
                 step.out.push(Effect::Snapshot(SnapshotTask::Send { to, term, position, size, offset }));
-                self.pin(step);
+                self.keep_log(step);
             }
             _ => step.out.send(to, Message::Chunk(Chunk { term, has_log, ..Chunk::default() })),
         }
