@@ -76,7 +76,7 @@ fn write_snapshot(state: &Store, position: Position, output: impl Write) -> io::
     storage::snapshot::write(output, &head, |output| state.with_token_key(None).without_alarms().save(output))
 }
 
-/// The size of a backup without its digest: the snapshot, the padding and the length field.
+/// Returns the size of a backup without its final SHA-256: the snapshot, the padding and the length field.
 fn padded(snapshot_bytes: u64) -> u64 {
     (snapshot_bytes + LENGTH_BYTES).next_multiple_of(ALIGNMENT)
 }

@@ -1,11 +1,11 @@
 //! Memory budgets, in bytes. A member has one budget for requests and one for responses.
 //!
 //! The limits on connections, streams and message size, multiplied together, allow more memory than any machine has. So
-//! the memory that a request or response holds is charged to a [`Budget`]. While a budget is exhausted, large messages
-//! wait or are refused, and small ones still pass.
+//! the memory that a request or response holds is *charged* to a [`Budget`]: its bytes count as used until a [`Charge`]
+//! guard is dropped. While a budget is exhausted, large messages wait or are refused, and small ones still pass.
 //!
-//! Each connection has an [`Account`] of what it holds. The listener calls [`Budget::review`] periodically, and closes
-//! the stalled connections that keep a budget exhausted.
+//! Each connection has an [`Account`] of the memory that it holds. Once a second the listener runs a *review*
+//! ([`Budget::review`]), which picks the stalled connections that keep a budget exhausted, and closes them.
 
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
@@ -16,14 +16,16 @@ use kv::Revision;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-/// A connection counts as stalled if, at the rate it transferred bytes since the last review, it would need more than
-/// this many reviews to free the memory that it holds.
+/// A connection counts as stalled if, at its recent transfer rate, it would need more than this many review intervals
+/// to free the memory that it holds. A review is the search for stalled connections that runs once a second.
 const STALLED_REVIEWS: usize = 8;
 
-/// A connection that holds no more than the budget's limit divided by this number is normally never closed as stalled.
+/// A connection that holds no more than the budget's limit divided by this number is too small to be closed as stalled,
+/// until [`FUTILE_REVIEWS`] applies.
 const NEGLIGIBLE_PART: usize = 16_384;
-/// Once the budget has been exhausted for more reviews in a row than this, closing the large holders has not helped,
-/// and stalled connections are closed however little they hold.
+/// If the budget has been exhausted at more than this many consecutive reviews (the once-a-second searches for stalled
+/// connections), closing the largest connections has not helped. Stalled connections are then closed however little
+/// memory they hold.
 const FUTILE_REVIEWS: usize = 10;
 
 /// A limit on memory that all client connections share.
@@ -32,18 +34,19 @@ pub(crate) struct Budget {
     used: AtomicUsize,
     /// Wakes the tasks that wait for memory when `used` falls below `limit`.
     freed: Notify,
-    /// Whether any work found the budget exhausted since the last review.
+    /// Whether any work had to wait or was refused for lack of memory since the last call of [`Budget::review`].
     was_exhausted: AtomicBool,
-    /// How many reviews in a row have found that the budget was exhausted.
+    /// How many consecutive calls of [`Budget::review`] have found the budget exhausted.
     exhausted_reviews: AtomicUsize,
     pins: Mutex<Pins>,
 }
 
-/// The [`RecordPin`]s of the responses that are being sent.
+/// Tracks the large responses that are being sent and that may keep compacted records of the store in memory.
 #[derive(Default)]
 struct Pins {
     all: Vec<Weak<RecordPin>>,
-    /// The value of [`kv::Store::freed`] at the last call of [`Budget::on_compacted`].
+    /// The total bytes that the store had freed after compactions ([`kv::Store::freed`]), as of the last call of
+    /// [`Budget::on_compacted`].
     freed: u64,
 }
 
@@ -52,16 +55,17 @@ pub(crate) struct Account {
     pub budget: Arc<Budget>,
     /// The bytes that the connection holds now.
     held: AtomicUsize,
-    /// The bytes that the connection held at the last review.
+    /// The bytes that the connection held at the last call of [`Budget::review`].
     held_before: AtomicUsize,
-    /// The bytes that the connection has transferred since the last review.
+    /// The bytes that the connection has sent or received since the last call of [`Budget::review`].
     transferred: AtomicUsize,
-    /// The number of the connection's streams that wait for a turn on their thread. See [`TurnWait`].
+    /// How many of the connection's streams are waiting for their thread to schedule them. While any is, the connection
+    /// does not count as stalled.
     turn_waits: AtomicUsize,
 }
 
-/// Marks a stream as waiting for a turn on its thread. That delay is this member's doing and not the client's, so the
-/// connection does not count as stalled while this guard exists.
+/// Marks a stream as waiting in its thread's queue for long work ([`crate::turns`]). That delay is caused by this
+/// member and not by the client, so the connection does not count as stalled while this guard exists.
 pub(crate) struct TurnWait(Arc<Account>);
 
 /// A number of bytes that is counted against a budget, an account or both, until this guard is dropped.
@@ -71,19 +75,21 @@ pub(crate) struct Charge {
     bytes: usize,
 }
 
-/// Accounts for the store's records that a response refers to while it is being sent.
+/// Accounts for the store's records that a response points to, and so *pins* in memory, while it is being sent.
 ///
-/// The records cost no extra memory while the store holds them too. After a compaction past their revision, the
-/// response may be all that keeps them alive, so the pin is charged. Responses may share records, so all pins together
-/// are charged no more than compactions have freed since the oldest of those pins was made.
+/// The records cost no extra memory while the store holds them too. After a compaction past their revision, only the
+/// response may keep them alive, so they start to count against the budget. Responses may share records. All pins
+/// together therefore count for no more bytes than the store has freed since the oldest of those pins was made.
 pub(crate) struct RecordPin {
     /// The revision at which the records were read.
     revision: Revision,
-    /// The size of the response, which is the most that this pin is charged.
+    /// The response's size in bytes. The records that the response keeps alive never count for more than this against
+    /// the memory budget.
     bytes: usize,
-    /// The total that compactions had freed when this pin was made.
+    /// The total bytes that the store had freed after compactions when the response started to be sent.
     freed_before: u64,
-    /// What this pin is charged at present.
+    /// The bytes that currently count against the memory budget for the compacted records that the response keeps
+    /// alive.
     share: Mutex<Charge>,
 }
 
@@ -97,14 +103,14 @@ impl Budget {
         self.used.load(SeqCst)
     }
 
-    /// Returns whether less than `quarters` quarters of the budget are in use. Optional uses of memory, such as caches,
-    /// check this first.
+    /// Returns whether less than `numerator / denominator` of the budget is in use. Optional uses of memory, such as
+    /// caches, check this first.
     pub fn is_under(&self, quarters: usize) -> bool {
         self.used() < self.limit / 4 * quarters
     }
 
-    /// Returns whether any of the budget is free. A `false` tells the next review that work was held back, so call this
-    /// only for work that will then wait or be refused.
+    /// Returns whether any of the budget is free. Returning false also flags the budget as exhausted, which lets
+    /// [`Self::review`] close stalled connections. So call this only for work that will then wait or be refused.
     pub fn has_free_memory(&self) -> bool {
         let has_free_memory = self.used() < self.limit;
         if !has_free_memory {
@@ -113,8 +119,8 @@ impl Budget {
         has_free_memory
     }
 
-    /// Waits until some of the budget is free. This reserves nothing: the caller charges its memory afterwards. Use can
-    /// therefore exceed the limit by one piece of work for each thread.
+    /// Waits until some of the budget is free. This reserves nothing: the caller adds its memory to the budget
+    /// afterwards. Each thread can therefore start one more allocation that takes the budget over its limit.
     pub async fn until_free_memory(&self) {
         loop {
             let freed = self.freed.notified();
@@ -131,34 +137,36 @@ impl Budget {
         Arc::new(Account { budget: self.clone(), held, held_before, transferred, turn_waits })
     }
 
-    /// Charges bytes to the budget without attributing them to any connection.
+    /// Counts `bytes` against the budget until the returned guard is dropped. The bytes belong to no connection's
+    /// account.
     pub fn charge(self: &Arc<Self>, bytes: usize) -> Charge {
         Charge::new(Some(self.clone()), None, bytes)
     }
 
-    /// Charges each [`RecordPin`] whose revision is below `compacted`, the store's compacted revision. `freed` is the
-    /// value of [`kv::Store::freed`]. Call this periodically.
+    /// Updates how much the budget counts for compacted records that unfinished responses keep alive. `compacted` is
+    /// the store's compaction revision, and `freed` is the value of [`kv::Store::freed`]. Call this periodically.
     pub fn on_compacted(&self, compacted: Revision, freed: u64) {
         let pins = &mut *self.pins.lock();
         pins.all.retain(|pin| pin.strong_count() > 0);
         let passed: Vec<_> = pins.all.iter().filter_map(Weak::upgrade).filter(|pin| pin.revision < compacted).collect();
-        // `freed` restarts at zero when a snapshot from a peer replaces the store. All records of the old store have
-        // then been freed, so an older pin is charged in full.
+        // `freed` restarts at zero when a snapshot from a peer replaces the store. The new store holds none of the old
+        // records, so a response from before the snapshot counts with its full size.
         let since = |pin: &RecordPin| freed.checked_sub(pin.freed_before).map_or(usize::MAX, |bytes| bytes as usize);
         let wanted: usize = passed.iter().map(|pin| pin.bytes.min(since(pin))).sum();
         let total = passed.iter().map(|pin| since(pin)).max().unwrap_or(0).min(wanted);
-        // Divide the total among the pins, in proportion to what each would be charged alone.
+        // Divide the total among the responses, in proportion to what each would count for if it shared no records.
         for pin in passed {
             pin.share.lock().resize((pin.bytes.min(since(&pin)) as f64 * total as f64 / wanted.max(1) as f64) as usize);
         }
         pins.freed = freed;
     }
 
-    /// Returns the owners of the accounts whose connections should be closed. Call it at regular intervals, with every
-    /// account.
+    /// Picks the connections to close in order to free memory, and returns the `T` that came with each one's account.
+    /// Call this at regular intervals, with the accounts of all connections.
     ///
-    /// The list is empty unless the budget was exhausted at some time since the last review. Otherwise it has the
-    /// stalled connections, largest holder first, and as many as are needed to leave a quarter of the budget free.
+    /// The list is empty unless the budget was exhausted at some time since the last call. Otherwise it has the stalled
+    /// connections, starting with the one that holds most, and only as many as are needed to leave a quarter of the
+    /// budget free.
     pub fn review<'a, T>(&self, accounts: impl Iterator<Item = (&'a Account, T)>) -> Vec<T> {
         let mut used = self.used();
         let is_exhausted = self.was_exhausted.swap(false, Relaxed) || used >= self.limit;
@@ -181,18 +189,20 @@ impl Budget {
 }
 
 impl Account {
-    /// Charges bytes both to the budget and to this account.
+    /// Counts `bytes` against both the shared budget and this connection's account, until the returned guard is
+    /// dropped.
     pub fn charge(self: &Arc<Self>, bytes: usize) -> Charge {
         Charge::new(Some(self.budget.clone()), Some(self.clone()), bytes)
     }
 
-    /// Adds bytes to this account only. Use it for memory that this connection keeps alive and that is already charged
-    /// to the budget elsewhere.
+    /// Adds bytes to this connection's account but not to the shared budget. Use this for memory that the connection
+    /// keeps alive and that the budget already counts.
     pub fn attribute(self: &Arc<Self>, bytes: usize) -> Charge {
         Charge::new(None, Some(self.clone()), bytes)
     }
 
-    /// Registers a response of `bytes` bytes that refers to records which were read from the store at `revision`.
+    /// Registers a response of `bytes` bytes that points to records which were read from the store at `revision`. If
+    /// those records are compacted while the returned guard exists, they count against the budget.
     pub fn pin(self: &Arc<Self>, revision: Revision, bytes: usize) -> Arc<RecordPin> {
         let mut pins = self.budget.pins.lock();
         let pin = Arc::new(RecordPin { revision, bytes, freed_before: pins.freed, share: Mutex::new(self.charge(0)) });
@@ -206,13 +216,15 @@ impl Account {
         TurnWait(self.clone())
     }
 
-    /// Records that the connection has sent or received `bytes` bytes, which the next review counts as progress.
+    /// Records that the connection has sent or received `bytes` bytes. Such progress keeps it from being closed as
+    /// stalled.
     pub fn record_transferred(&self, bytes: usize) {
         self.transferred.fetch_add(bytes, Relaxed);
     }
 
-    /// Returns how many bytes the connection holds if it is stalled, and resets the counters for the next review. Only
-    /// memory that was held at both this review and the last one counts, and only if it is more than `negligible`.
+    /// Returns how many bytes the connection holds if it is stalled, and resets its counters. The connection is judged
+    /// only by the memory that it held at both this call and the previous one, and is not stalled if that is at most
+    /// `negligible` bytes.
     fn stalled(&self, negligible: usize) -> Option<usize> {
         let held = self.held.load(Relaxed);
         let lasting = held.min(self.held_before.swap(held, Relaxed));
@@ -234,9 +246,9 @@ impl Charge {
         charge
     }
 
-    /// Changes the charged amount to `bytes`.
+    /// Changes the number of bytes that this guard counts against its budget and account.
     pub fn resize(&mut self, bytes: usize) {
-        // If the charge shrinks, `change` wraps around, and the wrapping `fetch_add` below then subtracts.
+        // If the amount shrinks, `change` wraps around, and the wrapping `fetch_add` below then subtracts.
         let change = bytes.wrapping_sub(std::mem::replace(&mut self.bytes, bytes));
         if change == 0 {
             return;
@@ -259,7 +271,8 @@ impl Drop for Charge {
     }
 }
 
-/// Wraps `bytes` so that `charges` stay in force until the last slice of those bytes is dropped.
+/// Wraps `bytes` so that `charges` keep counting against the memory budget until the last slice of those bytes is
+/// dropped.
 pub(crate) fn charged<const N: usize>(bytes: Bytes, charges: [Charge; N]) -> Bytes {
     struct Owner<const N: usize> {
         bytes: Bytes,

@@ -8,7 +8,7 @@ use tonic_prost::{ProstDecoder, ProstEncoder};
 
 /// The initial size of a call's buffer, which grows as needed.
 const FIRST_BUFFER_BYTES: usize = 512;
-/// A request stream passes its encoded messages on once they add up to this size.
+/// A client's request stream hands its encoded messages to HTTP/2 once they add up to this many bytes.
 const FLUSH_AFTER_BYTES: usize = 32 * 1024;
 
 /// Like tonic's codec, but with small initial buffers. tonic's own allocates two buffers of 8 KiB for every call.

@@ -36,11 +36,11 @@ pub(crate) enum Error {
     /// A `RangeStream` request has an option that only `Range` supports.
     NotStreamable,
     NotLeader,
-    /// The member that should take over the leadership is not a valid choice.
+    /// The target of a leadership hand-over (Raft's leadership transfer) is unknown, is not a voter, or may never lead.
     BadTransferee,
     Denied(Denial),
-    /// The token or certificate of an open stream has stopped being valid. The code is `Unavailable`, which makes
-    /// clients reopen the stream, and they log in again when they do.
+    /// The token or certificate of an open stream has stopped being valid. The gRPC code is `Unavailable`, which makes
+    /// a client reopen the stream and log in again.
     StreamUnauthenticated(Denial),
     LoginFailed,
     /// The store refused an operation on users, roles or the auth setting.
@@ -120,6 +120,7 @@ impl Error {
                 (Code::InvalidArgument, "the name of a user or role may have at most 512 bytes", "invalid")
             }
             Self::NoPermission => (Code::InvalidArgument, "permission not given", "invalid"),
+            // The text "invalid auth management" also serves for an invalid permission.
             Self::InvalidGrant => auth_details(AuthRefusal::RootNeeded),
             Self::InvalidSort => (Code::InvalidArgument, "invalid sort option", "invalid"),
             Self::FutureRevision => (Code::OutOfRange, "mvcc: required revision is a future revision", "not_found"),
@@ -135,8 +136,8 @@ impl Error {
             Self::TooLarge => (Code::InvalidArgument, "request is too large", "too_large"),
             Self::TooManyRequests => (Code::ResourceExhausted, "too many requests", "too_many_requests"),
             Self::NoLeader => (Code::Unavailable, "no leader", "no_leader"),
-            // etcd returns "leader changed" only for reads, so clients retry on that text. This write may have been
-            // applied, so it gets the text that etcd uses for a write with an unknown outcome.
+            // etcd returns "leader changed" only for reads, so clients retry on that text. A write that was interrupted
+            // by a change of leader may have been applied, so it gets etcd's text for a write with an unknown outcome.
             Self::LeaderChanged => {
                 (Code::Unavailable, "request timed out, possibly due to previous leader failure", "leader_changed")
             }

@@ -20,7 +20,7 @@ pub struct Limits {
     /// The maximum number of watches, over all streams.
     pub watches: usize,
     /// The maximum number of open streams plus calls that wait for a lock or an election. Keep-alive streams are
-    /// counted separately, and have a limit of the same size.
+    /// counted separately, against a second limit of the same size.
     pub streams: usize,
     pub connections: usize,
     /// The maximum number of threads that serve connections.
@@ -80,7 +80,8 @@ impl Limits {
     }
 }
 
-/// A watch counts as one more watch towards [`Limits::watches`] for every this many bytes in its key and range end.
+/// A watch counts as one watch towards [`Limits::watches`], plus one more for each multiple of this many bytes in its
+/// key and range end.
 pub(crate) const WATCH_KEY_BYTES: usize = 1024;
 /// The total number of compares and operations in a txn, including nested txns, may be this many times
 /// [`Limits::txn_operations`].
@@ -97,13 +98,15 @@ pub(crate) const LEASE_SECONDS: i64 = 9_000_000_000;
 pub(crate) const RENEWALS_PER_COMMAND: usize = 4096;
 /// The maximum number of keep-alive commands that this member has proposed and that are not yet committed.
 pub(crate) const RENEWAL_COMMANDS_UNDER_WAY: usize = 64;
-/// The maximum number of keep-alive groups that one stream has in progress. A group is the keep-alives that arrived
-/// together. It is in progress while it waits to be committed, or waits briefly to be applied.
+/// The maximum number of keep-alive groups that one stream has in progress. A group consists of the keep-alives that
+/// arrived together. It is in progress while its renewal waits to be committed, or waits briefly to be applied.
 pub(crate) const RENEWAL_GROUPS_PER_STREAM: usize = 64;
-/// The maximum number of keep-alive groups on one stream that are answered late and out of order, because the outcome
-/// for one of their leases is known only once the applier reaches the command.
+/// The maximum number of keep-alive groups on one stream that are answered late and out of order. A group (the
+/// keep-alives that arrived together) is late if one of its leases needs a second renewal, or has an outcome that is
+/// known only once this member applies the renewal.
 pub(crate) const LATE_RENEWAL_GROUPS: usize = 256;
-/// The maximum number of keep-alive groups, from all streams, that wait to be put into a command.
+/// The maximum number of keep-alive groups, from all streams, that wait to be put into a `Renew` command. A group
+/// consists of the keep-alives that arrived together on one stream.
 pub(crate) const QUEUED_RENEWAL_GROUPS: usize = 65_536;
 
 /// The maximum size of a request's headers in HTTP/2. HTTP/1.1's read buffer is four times this size.
@@ -117,22 +120,23 @@ pub(crate) const REQUESTS_IN_PROGRESS: usize = 16_384;
 /// How many calls that need no login may run at once on one connection. Further ones wait. These calls do not count
 /// towards [`REQUESTS_IN_PROGRESS`], so that a flood of logins cannot use up that shared limit.
 pub(crate) const ANONYMOUS_CALLS_PER_CONNECTION: usize = 8;
-/// The maximum number of calls that wait for this member to catch up with the leader. A call waits like this before it
-/// is denied, because the member's copy of the users and roles may be out of date.
+/// The maximum number of calls that wait for this member to catch up with the leader. A call that is about to be denied
+/// first waits for that, because the member's copy of the users and roles may be out of date.
 pub(crate) const CALLS_CATCHING_UP: usize = 8192;
-/// The time-out of a read barrier that is optional, where the call can go on with the local state if the barrier fails.
+/// The time-out of a best-effort read barrier. If such a barrier fails, the call can go on with this member's local
+/// state.
 pub(crate) const SHORT_BARRIER_DEADLINE: Duration = Duration::from_secs(3);
-/// How long a login that the full hashing queue refused waits before it gets its error. Without the pause, a flood of
-/// clients would retry immediately.
+/// How long a login waits before it gets its error, if it was refused because the queue for password hashing was full.
+/// Without the pause, a flood of clients would retry immediately.
 pub(crate) const REFUSED_LOGIN_PAUSE: Duration = Duration::from_secs(3);
-/// The maximum number of tokens whose renewals a member remembers. A full table takes about 8 MB.
+/// The maximum number of tokens whose extended expiry times a member remembers. A full table takes about 8 MB.
 pub(crate) const RENEWABLE_TOKENS: usize = 65_536;
 /// The maximum length of the name of a user or role. The user's name is stored in each command, so it must fit in the
 /// space that a log entry has left beside the largest request.
 pub const NAME_BYTES: usize = 512;
 
-/// The maximum size of the events in one response to a watch that has asked for fragments. The client buffers all
-/// fragments of a response before it delivers any event.
+/// The maximum size of the events that are read at once for a watch that accepts fragmented responses. Those events
+/// form one response, and the client buffers all its fragments before it delivers any event.
 pub(crate) const FRAGMENTED_STEP_BYTES: u64 = 32 << 20;
 /// The maximum size of one message of a `RangeStream`. A single key and value that is larger gets a message to itself.
 pub(crate) const PAGE_BYTES: u64 = 1 << 20;
@@ -145,11 +149,11 @@ pub(crate) const RUNNING_BACKUPS: usize = 2;
 /// The maximum length of a zone's name. It ensures that the largest membership fits in the handshake between peers.
 pub(crate) const ZONE_BYTES: usize = 255;
 
-/// How long a client has to complete the TLS handshake. It then has the same time again to send the HTTP/2 preface, or
-/// the headers of its first HTTP/1.1 request.
+/// How long a client has to complete the TLS handshake. The client then has the same time again to send the HTTP/2
+/// preface, or the headers of its first HTTP/1.1 request.
 pub(crate) const HANDSHAKE_DEADLINE: Duration = Duration::from_secs(10);
-/// The deadline of a call, including the time to receive its request. It is far longer than the time-out for a commit.
-/// Its purpose is to free the resources that a client holds by sending its request slowly.
+/// The deadline of a call, including the time to receive its request. The deadline frees the resources that a client
+/// holds by sending its request slowly, and is far longer than the time-out for a commit.
 pub(crate) const REQUEST_DEADLINE: Duration = Duration::from_secs(30);
 /// An HTTP/1.1 connection is closed after it has been idle for this long. An HTTP/2 connection is pinged at this
 /// interval.

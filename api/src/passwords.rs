@@ -5,8 +5,8 @@ use std::str::FromStr;
 
 /// The bcrypt cost of new hashes, which is etcd's default. One hash takes about 60 ms.
 const COST: u32 = 10;
-/// The highest bcrypt cost accepted in a hash from outside. Each step doubles the time for which a login occupies a
-/// thread.
+/// The highest bcrypt cost accepted in a hash that a client or the config file supplies. Each increase of the cost by
+/// one doubles the time for which a login occupies a thread.
 const MAX_COST: u32 = 14;
 /// The maximum length of a password. bcrypt ignores any bytes after the first 72.
 pub(crate) const MAX_PASSWORD_BYTES: usize = 72;

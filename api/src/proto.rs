@@ -1,7 +1,7 @@
 //! The messages and gRPC clients that `build.rs` generates from the files in `proto/`, exported in one namespace.
 //!
-//! This module is itself the package `etcdserverpb`, which has most of the messages. The other packages are its
-//! children, and a message that is added to one of them must be added to the lists here too.
+//! This module holds the protobuf package `etcdserverpb`, which has most of the messages. The other packages are
+//! submodules. When you add a message to one of those packages, also add it to the `pub use` lists below.
 
 #![allow(clippy::all, reason = "generated code")]
 

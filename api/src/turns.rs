@@ -1,14 +1,13 @@
-//! Schedules the pieces of long work, such as encoding a large response, so that short requests on the same thread stay
-//! fast.
+//! Schedules long work, such as encoding a large response, so that short requests on the same thread stay fast.
 //!
-//! If 200 large responses merely yielded between their pieces, a small request would wait for 200 pieces at each of its
-//! steps. Instead, each piece waits in a queue for a turn. The thread grants one turn, and runs all its other ready
-//! tasks before it grants the next.
+//! Long work is cut into pieces of a few tens of KiB. If 200 large responses merely yielded between their pieces, a
+//! small request would wait for 200 pieces at each `await`. Instead, each piece waits in a queue for a *turn*, which is
+//! the permission to run. The thread grants one turn, and runs all its other ready tasks before it grants the next.
 
 use tokio::sync::{mpsc, oneshot};
 
-/// One thread's queue of work that waits for a turn. The queue needs no limit, because each stream waits for at most
-/// one turn at a time.
+/// One thread's queue of long work. Each entry waits for a turn, which is the permission to run one piece of that work.
+/// The queue needs no limit, because each stream waits for at most one turn at a time.
 #[derive(Clone)]
 pub(crate) struct Turns(mpsc::UnboundedSender<oneshot::Sender<()>>);
 
@@ -27,14 +26,15 @@ impl Turns {
         })
     }
 
-    /// Joins the queue immediately, and returns a future that resolves when the turn comes. Ignore the future's result.
+    /// Joins the queue immediately, and returns a future that resolves when the caller may run its next piece of work.
+    /// Ignore the future's result.
     pub fn queue(&self) -> oneshot::Receiver<()> {
         let (turn, given) = oneshot::channel();
         let _ = self.0.send(turn);
         given
     }
 
-    /// Waits for a turn.
+    /// Waits until the caller may run its next piece of long work.
     pub async fn take(&self) {
         let _ = self.queue().await;
     }

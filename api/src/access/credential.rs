@@ -21,8 +21,9 @@ pub(crate) struct Credential {
     pub client: SocketAddr,
     pub connection: ConnectionId,
     token: Option<Arc<Token>>,
-    /// Whether the token had expired when the call started. It is decided once, so an open stream is not ended when its
-    /// token expires. It stays unset while this member does not know the time on the token clock.
+    /// Whether the token had expired when the call started. This is decided only once, so an open stream survives the
+    /// expiry of its token. The field stays unset while this member does not know the time on the token clock, the
+    /// cluster-wide clock by which tokens expire.
     is_expired: OnceLock<bool>,
     /// The common name of the client's certificate, if it may be used as a user name.
     common_name: Option<Name>,
@@ -60,8 +61,8 @@ impl Credential {
         credential
     }
 
-    /// Decides whether the token has expired, unless that is already decided. Returns false if it cannot be decided
-    /// yet, because this member does not know the time on the token clock.
+    /// Decides whether the token has expired, unless that is already decided. Returns false if this member cannot
+    /// decide yet, because it has not learned the time on the cluster-wide clock by which tokens expire.
     pub fn decide_expiry(&self, lifetimes: &Lifetimes) -> bool {
         self.is_expired.get().is_some() || {
             let verdict = self.token.as_ref().map_or(Some(false), |token| lifetimes.has_expired(token));
@@ -78,7 +79,8 @@ impl Credential {
         Self { is_expired: false.into(), ..self }
     }
 
-    /// Records a use of the token, which may renew it. Call this only after [`Self::principal`] has accepted the token.
+    /// Records a use of the token, which may extend the token's lifetime. Call this only after [`Self::principal`] has
+    /// accepted the token.
     pub fn renew(&self, lifetimes: &Lifetimes) {
         if let Some(token) = &self.token {
             lifetimes.on_used(token, self.connection);

@@ -11,7 +11,8 @@ use tokio::sync::oneshot;
 use super::turn_order::{Requester, TurnOrder};
 use crate::errors::Error;
 
-/// A hashing job. It returns whether it succeeded, or `None` if it was skipped because its client had gone.
+/// A job that hashes or checks a password. The job returns whether it succeeded, or `None` if it was skipped because
+/// its client had gone.
 type Work = Box<dyn FnOnce() -> Option<bool> + Send>;
 
 struct Queue {
@@ -74,8 +75,8 @@ impl Hashers {
     /// login, which delays that client's next attempts. Fails with `TooManyRequests` if the job is dropped from a full
     /// queue.
     ///
-    /// Pass `None` as the user if no user has the given name. Otherwise a client could escape its record of failures by
-    /// making up a new name for each attempt.
+    /// Pass `None` as the user if no user has the name that the client gave. Failures are counted for each user name,
+    /// so a client could otherwise avoid the delay by making up a new name for each attempt.
     pub async fn run<T: Send + 'static>(
         &self,
         (client, user): (SocketAddr, Option<&str>),

@@ -29,8 +29,8 @@ impl Default for ConnectionId {
 
 /// What this member remembers about a token that it has issued or renewed.
 struct TokenRecord {
-    /// When the token expires at this member, in milliseconds since the machine booted. It is set to zero once the
-    /// token is found to have expired, so that a concurrent renewal cannot revive it.
+    /// When the token expires at this member, in milliseconds since the machine booted. The time is set to zero once
+    /// the token is found to have expired, so that a concurrent renewal cannot revive the token.
     end: AtomicU64,
     /// The connection on which the user logged in, or `None` if the login was at another member or has been forgotten.
     login: Option<ConnectionId>,
@@ -57,7 +57,7 @@ impl Clocks for TokenClock {
 /// Issues tokens, and tracks their expiry and renewal at this member.
 pub(crate) struct Lifetimes<C = TokenClock> {
     clock: Arc<C>,
-    /// The lifetime of a token.
+    /// The lifetime of a token, in milliseconds.
     milliseconds: u64,
     renewal: TokenRenewal,
     records: RwLock<HashMap<Mac, TokenRecord>>,
@@ -73,8 +73,11 @@ impl<C: Clocks> Lifetimes<C> {
         Self { clock, milliseconds, renewal, records: RwLock::default() }
     }
 
-    /// Issues a token for a user who has logged in on the connection `login`. If `by_token_clock` is false, the token
-    /// expires by the wall clock, which is the only kind that releases before feature level 6 accept.
+    /// Issues a token for a user who has logged in on the connection `login`. `stamp` is the user's
+    /// [`kv::Auth::stamp`], which ties the token to the current password.
+    ///
+    /// If `by_token_clock` is true, the token expires by a clock that the whole cluster shares. Otherwise it expires by
+    /// the wall clock, which is the only kind of expiry that releases before feature level 6 accept.
     pub fn issue(
         &self,
         key: &TokenKey,
@@ -86,8 +89,9 @@ impl<C: Clocks> Lifetimes<C> {
         let expiry = match self.clock.shared() {
             _ if !by_token_clock => Expiry::WallClock(wall_clock() + self.milliseconds),
             ClockReading { epoch, time: Some(now) } => Expiry::TokenClock { epoch, time: now + self.milliseconds },
-            // This member does not know the time on the token clock, so it cannot set an expiry that other members
-            // could check. The token gets one in the past, and is valid only through this member's record of it.
+            // This member does not know the time on the cluster's token clock, so it cannot set an expiry time that
+            // other members could check. The token gets an expiry time in the past, and is valid only at this member,
+            // which remembers the real expiry time in `records`.
             ClockReading { time: None, .. } => Expiry::TokenClock { epoch: 0, time: 0 },
         };
         let text = token::issue(key, user, stamp, expiry);
@@ -97,9 +101,9 @@ impl<C: Clocks> Lifetimes<C> {
         text
     }
 
-    /// Returns whether the token has expired. It is still valid if its own expiry time has not passed, or if this
-    /// member has renewed it. Returns `None` if this member cannot decide yet, because it does not know the time on the
-    /// token clock.
+    /// Returns whether the token has expired. A token is still valid if the expiry time that it carries has not passed,
+    /// or if this member has renewed it. Returns `None` if this member cannot decide yet, because it has not learned
+    /// the time on the cluster's token clock.
     pub fn has_expired(&self, token: &Token) -> Option<bool> {
         // A malformed token is not reported as expired. It is refused later, when its MAC is checked.
         let Some((mac, end)) = token.mac_and_expiry() else { return Some(false) };
@@ -135,8 +139,8 @@ impl<C: Clocks> Lifetimes<C> {
                 return;
             }
         }
-        // This member has no live record of the token. The token may still be valid by its own expiry time, for example
-        // if another member issued it, and then it gets a new record.
+        // `records` has no unexpired entry for the token. The token may still be valid by the expiry time that it
+        // carries, for example if another member issued it, and then it gets a new entry.
         if is_any && self.has_expired(token) == Some(false) {
             self.remember(mac, TokenRecord { end: renewed.into(), login: None });
         }

@@ -55,7 +55,8 @@ impl RefusalLog {
         }
     }
 
-    /// Logs a denied call. `user` is called only if the line is really logged.
+    /// Logs a denied call. The closure `user` looks up the user's name, and runs only if the rate limit lets the line
+    /// through.
     pub fn on_denial(&self, client: SocketAddr, denial: Denial, user: impl FnOnce() -> Option<kv::Name>) {
         let rate_limit = if denial == Denial::Forbidden { &self.forbidden } else { &self.unauthenticated };
         if !rate_limit.lock().take(Instant::now()) {
@@ -66,7 +67,9 @@ impl RefusalLog {
         match denial {
             Denial::Forbidden => tracing::warn!(%client, user, "permission denied: {denial}"),
             // These are routine, and so not warnings: most clients log in again only after such a denial.
-            Denial::Anonymous | Denial::InvalidToken => tracing::info!(%client, user, "denied a call: {denial}"),
+            Denial::Anonymous | Denial::InvalidToken => {
+                tracing::info!(%client, user, "denied a call: {denial}; this is routine if the client then logs in")
+            }
         }
     }
 

@@ -4,9 +4,10 @@
 //! A token is the base64url encoding of these fields. Numbers take eight bytes, little-endian.
 //!
 //! 1. The format: one byte, which is 1 or 2.
-//! 2. The user's stamp, a number that changes with the user's password and with the token key.
+//! 2. The user's *stamp*: the auth revision at which the user's password or the token key was last set. A change of
+//!    either gives a new stamp, and so invalidates the user's older tokens.
 //! 3. The expiry time: see [`Expiry`].
-//! 4. In format 2 only, the epoch of the token clock and a random number.
+//! 4. In format 2 only, the epoch of the cluster's [`net::TokenClock`], and a random number.
 //! 5. The user's name.
 //! 6. The HMAC-SHA-256 of the fields above.
 
@@ -21,7 +22,7 @@ use subtle::ConstantTimeEq;
 
 /// The format byte of a token that expires by the wall clock.
 const BY_WALL_CLOCK: u8 = 1;
-/// The format byte of a token that expires by the token clock.
+/// The format byte of a token that expires by the token clock, which all members of the cluster share.
 const BY_TOKEN_CLOCK: u8 = 2;
 const MAC_BYTES: usize = 32;
 
@@ -32,7 +33,8 @@ pub(crate) type Mac = [u8; MAC_BYTES];
 pub(crate) enum Expiry {
     /// Milliseconds since 1970. Releases before feature level 6 accept only this kind.
     WallClock(u64),
-    /// Milliseconds within an epoch of the cluster's [`net::TokenClock`].
+    /// Milliseconds on the clock that the whole cluster shares ([`net::TokenClock`]). If the cluster loses that clock's
+    /// time, it starts a new `epoch`, and all tokens of earlier epochs expire.
     TokenClock { epoch: u64, time: u64 },
 }
 
@@ -65,10 +67,13 @@ struct Claims {
     /// The whole token, decoded from base64.
     bytes: Vec<u8>,
     user: Name,
+    /// The auth revision at which the user's password or the token key had last been set when the token was issued. The
+    /// token is refused once either has been set again.
     stamp: u64,
     end: Expiry,
     mac: Mac,
-    /// The number of the token key under which the MAC was last verified, or zero if it has not been verified.
+    /// Identifies the token key with which the MAC was last verified, by the auth revision at which that key was set.
+    /// It is zero if the MAC has not been verified.
     signed_by: AtomicU64,
 }
 
@@ -108,8 +113,8 @@ impl Token {
         self.claims.as_ref().map(|claims| (&claims.mac, claims.end))
     }
 
-    /// Verifies the MAC and returns the token's principal. This does not check the expiry. Nor does it check the stamp,
-    /// which [`Auth::rights`] does.
+    /// Verifies the MAC and returns the token's principal. This does not check the expiry time. Nor does it check
+    /// whether the user's password has changed since the token was issued; [`Auth::rights`] does that.
     pub fn principal(&self, auth: &Auth) -> Result<Principal, Denial> {
         let (claims, (key, number)) = self.claims.as_ref().zip(auth.token_key()).ok_or(Denial::InvalidToken)?;
         if number == 0 || claims.signed_by.load(Relaxed) != number {

@@ -1,12 +1,12 @@
 //! A fair queue for password hashing.
 //!
-//! Any client can cause a hash by trying to log in, and each hash takes about 60 ms. Running one job is called a turn.
-//! Turns go alternately to the user and to the host that has gone longest without one, whether their passwords were
-//! right or wrong. So a user with many hosts, or a host with many users, delays others by at most two turns for each
-//! waiting user or host.
+//! Any client can cause a hash by trying to log in, and each hash takes about 60 ms. Running one job is called a
+//! *turn*. Turns alternate between the user that has waited longest and the host that has waited longest, whether their
+//! passwords were right or wrong. A user that logs in from many hosts, or a host that logs in as many users, therefore
+//! cannot crowd out the others: a job waits at most two turns for each other waiting user or host.
 //!
-//! The connections of one user at one host also take turns. Those that have logged in successfully before form a
-//! separate group, so password guesses from behind the same proxy can take only half of that user's turns.
+//! The connections of one user at one host also take turns. The connections that have logged in successfully before
+//! form a separate group, so password guesses from behind the same proxy can take only half of that user's turns.
 //!
 //! After a failed login, all requesters with recent failures wait nine times as long as the hash took. Guessing
 //! therefore leaves the threads idle for nine tenths of the time.
@@ -17,8 +17,8 @@ use std::time::{Duration, Instant};
 
 /// The capacity of the queue. When it overflows, the newest job of the requester with the most queued jobs is refused.
 const QUEUED_JOBS: usize = 1024;
-/// The number of slots in each table of [`TurnOrder`]. Requesters are mapped to slots by a hash with a random key, so
-/// they cannot choose with whom they collide.
+/// The number of slots in each table of [`TurnOrder`]. Users, hosts and connections are mapped to slots by a hash with
+/// a random key, so an attacker cannot choose to share a victim's slot.
 const RECORDS: usize = 4096;
 /// Each count of failed logins is halved at this interval.
 const FAILURE_HALF_LIFE: Duration = Duration::from_secs(10);
@@ -54,26 +54,26 @@ impl Requester {
 /// How one user, host or connection has used the queue.
 #[derive(Clone, Copy, Default)]
 struct Usage {
-    /// The number of the last turn that it was given, or zero if it has had none.
+    /// The sequence number of the last job that ran for this user, host or connection, or zero if none has run.
     last_turn: u64,
-    /// How many of its jobs are in the queue.
+    /// How many jobs of this user, host or connection are in the queue.
     queued: usize,
 }
 
-/// The record of one user at one host.
+/// The recent logins of one user from one host.
 #[derive(Clone, Copy, Default)]
 struct UserAtHost {
-    /// The last turn of each group of connections: index 0 for those that have not logged in successfully, and index 1
-    /// for those that have.
+    /// The sequence number of the last job that ran for each of two groups of connections. Index 0 is for the
+    /// connections that have not logged in successfully, and index 1 for those that have.
     last_turns: [u64; 2],
-    /// The number of recent failed logins, which decays by [`FAILURE_HALF_LIFE`].
+    /// The number of recent failed logins. It is halved every [`FAILURE_HALF_LIFE`].
     failures: u32,
 }
 
 /// A job in the queue.
 struct Waiting<T> {
     requester: Requester,
-    /// The number of turns that had been given when the job was queued.
+    /// How many jobs had been run when this job was queued.
     arrived: u64,
     job: T,
 }
@@ -82,7 +82,7 @@ struct Waiting<T> {
 pub(super) struct TurnOrder<T> {
     /// The queued jobs, in order of arrival.
     waiting: Vec<Waiting<T>>,
-    /// The number of turns given so far.
+    /// How many jobs have been run so far. Each job that runs takes the next value as its sequence number.
     turns: u64,
     users: Vec<Usage>,
     hosts: Vec<Usage>,
@@ -93,7 +93,7 @@ pub(super) struct TurnOrder<T> {
     logged_in: Vec<Option<u64>>,
     /// When the counts of failures were last halved.
     last_halved: Instant,
-    /// Requesters with recent failures get no turn before this time.
+    /// The jobs of requesters with recent failed logins do not run before this time.
     backoff_until: Instant,
 }
 
@@ -132,9 +132,14 @@ impl<T> TurnOrder<T> {
 
     /// Returns the sort key of a job. The job with the lowest key runs first.
     ///
-    /// Each element is the number of a last turn, so lower means a longer wait. The first and third are those of the
-    /// user and the host, which swap places on every turn. The second is that of this user at this host, the fourth
-    /// that of the connection's group, and the fifth that of the connection.
+    /// Each element is the sequence number of the last job that ran for some party, so a lower number means a longer
+    /// wait. The parties are, in order:
+    ///
+    /// 1. the job's user, or on every other turn its host;
+    /// 2. that user at that host;
+    /// 3. whichever of user and host did not come first;
+    /// 4. the connection's group: those that have logged in successfully, or those that have not;
+    /// 5. the connection.
     fn rank(&self, &Waiting { requester, arrived, .. }: &Waiting<T>) -> [u64; 5] {
         let (user, host) = (self.users[requester.user].last_turn, self.hosts[requester.host].last_turn);
         let [first, second] = if self.turns.is_multiple_of(2) { [user, host] } else { [host, user] };

@@ -44,7 +44,7 @@ impl Service {
         let named = kind.map(|kind| Alarm { member: request.member_id, kind });
         let alarms = match (action, named) {
             (AlarmAction::Get, _) => {
-                // Health checks list the alarms, so the call is answered even if the barrier fails for lack of a
+                // Health checks list the alarms, so the call is answered even if the read barrier fails for lack of a
                 // quorum.
                 let _ = self.freshness.shared_barrier().await;
                 self.alarms().into_iter().filter(|alarm| kind.is_none_or(|kind| kind == alarm.kind)).collect()

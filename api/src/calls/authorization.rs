@@ -1,8 +1,8 @@
 //! Decides whether a client may make a call, by this member's own copy of the users and roles.
 //!
-//! That copy may lag behind the leader's. The member therefore tries to catch up, and checks again, before it denies a
-//! call. If the copy allows a call, that is final only for a serializable read. A write is checked again when its log
-//! entry is applied, and a linearizable read is checked again after it has read.
+//! That copy may lag behind the leader's. Before it denies a call, the member therefore tries to catch up, and checks
+//! again. A call that the copy allows is checked a second time too, unless it is a serializable read: a write when its
+//! log entry is applied, and a linearizable read after it has read the data.
 
 use std::sync::Arc;
 
@@ -21,8 +21,8 @@ pub(crate) enum AccessRule {
     Anyone,
     /// Any authenticated user.
     User,
-    /// Any user, even one whose token has expired. Patroni does not log in again for a keep-alive, so a refusal would
-    /// make it give up its leadership.
+    /// Any user, even one whose token has expired. This rule is for lease keep-alives: Patroni does not log in again
+    /// for a keep-alive, so a refusal would make Patroni give up its leader lock.
     LeaseHolder,
     /// A user with the root role. Without a quorum, this member goes by its own copy of the roles, because operators
     /// need these calls most when the quorum is lost.
@@ -45,10 +45,11 @@ pub(crate) trait RightsCheck: Fn(Rights<'_>, &Store) -> Result<(), Denial> + Sen
 impl<T: Fn(Rights<'_>, &Store) -> Result<(), Denial> + Send + Sync> RightsCheck for T {}
 
 impl Service {
-    /// Checks the credential against the store as it is, without catching up, and returns the principal.
+    /// Checks the credential against this member's store as it is, without catching up, and returns the principal.
     ///
-    /// It fails with `NoLeader` if this member cannot yet tell whether the token has expired. If `reveals_store` is
-    /// set, it also fails with `NoLeader` while this member's users and roles may be too old to protect the data.
+    /// Fails with `NoLeader` if this member cannot yet tell whether the token has expired. Set `reveals_store` if the
+    /// call's response shows stored data. The check then also fails with `NoLeader` while this member's users and roles
+    /// may be too old to protect that data.
     fn check_rights_now(
         &self,
         credential: &Credential,
@@ -85,8 +86,8 @@ impl Service {
         result.inspect_err(|&error| self.log_denial(credential, error))
     }
 
-    /// Logs `error` if it is a denial, and does nothing otherwise. It takes the store's lock, so the caller must not
-    /// hold that lock.
+    /// Logs `error` if it is a denial, and does nothing otherwise. This function takes the store's lock, so the caller
+    /// must not hold that lock.
     pub(super) fn log_denial(&self, credential: &Credential, error: Error) {
         if let Error::Denied(denial) = error {
             self.refusal_log.on_denial(credential.client, denial, || credential.user(self.node.store().auth()));
@@ -102,9 +103,9 @@ impl Service {
     ) -> Result<Principal, Error> {
         let caught_up = Box::pin(self.freshness.shared_barrier()).await;
         match (self.check_rights_now(credential, rights_check, reveals_store), caught_up) {
-            // This member could not catch up, and another member may know of a newer permission, so the client gets the
-            // barrier's error. Other denials are passed on, because they make the client log in, which can succeed at
-            // this member.
+            // This member could not catch up, so the user may have a permission that this member has not seen yet. The
+            // client gets the read barrier's error instead of a denial. The other denials (no token, or an invalid one)
+            // are passed on, because they make the client log in, which can succeed at this member.
             (Err(Error::Denied(Denial::Forbidden) | Error::NoLeader), Err(error)) => Err(error),
             (result, _) => result,
         }
@@ -125,7 +126,8 @@ impl Service {
         self.check_new_request(credential, rights_check, false).await
     }
 
-    /// Checks the call's rule. The router does this for every call, before it reads the request's body.
+    /// Checks that the client satisfies the call's access rule. The router does this for every call, before it reads
+    /// the request's body.
     pub async fn admit(&self, credential: &Credential, rule: AccessRule) -> Result<(), Error> {
         if rule == AccessRule::Anyone {
             Ok(())
@@ -134,8 +136,9 @@ impl Service {
         }
     }
 
-    /// Checks the call's rule again once the request's body has arrived, and for root's calls after a read barrier. A
-    /// client can delay the body until it has lost its rights. This is for calls that no later step checks.
+    /// Checks the call's access rule a second time, once the request's body has arrived, because a client can delay the
+    /// body until after its rights were revoked. If the rule requires root, the check follows a read barrier. Use this
+    /// for calls whose rights no later step checks.
     pub async fn confirm(&self, credential: &Credential, rule: AccessRule) -> Result<(), Error> {
         self.admit(credential, rule).await?;
         match rule {

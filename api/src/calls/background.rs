@@ -55,8 +55,9 @@ async fn keep_token_clock_known(service: Arc<Service>) {
     }
 }
 
-/// Once a second, trims the watch caches, logs the summary of refusals and updates the gauges. It also tells the
-/// response budget about compactions, because a slow response can keep compacted records in memory.
+/// Once a second, trims the watch caches, logs how many lines about denied calls and failed logins were suppressed, and
+/// updates the gauges. It also reports compactions to the memory budget for responses, because a response to a slow
+/// client can keep compacted records in memory.
 async fn refresh_caches_and_gauges(service: Arc<Service>) {
     let Service { node, metrics, limits, answers, batches, .. } = &*service;
     metrics.quota.set(limits.quota_bytes.try_into().unwrap_or(i64::MAX));

@@ -63,7 +63,7 @@ struct PieceWriter {
     header: Option<ResponseHeader>,
     /// Bytes of the backup that have not been sent yet.
     remaining: u64,
-    /// The read barrier failed, so the backup may lack acknowledged writes.
+    /// Whether the read barrier before the backup failed, in which case the backup may lack acknowledged writes.
     unconfirmed: bool,
 }
 

@@ -110,8 +110,8 @@ fn peer_url(urls: &[String]) -> Result<(Option<&str>, Address), Error> {
     Ok((name, Address::parse(address, PEER_PORT).and_then(Address::reachable).map_err(|_| Error::InvalidUrls)?))
 }
 
-/// Whether the member's peer URL is to be listed with `http://`. The membership can record the scheme only from feature
-/// level `ALARMS` on.
+/// Whether the member's peer URL is to be listed with `http://` instead of `https://`. The membership can record the
+/// scheme only at feature level 4 (`Level::ALARMS`) and above.
 fn is_http(urls: &[String], level: Level) -> bool {
     level >= Level::ALARMS && urls.iter().any(|url| url.starts_with("http://"))
 }
@@ -143,8 +143,8 @@ fn name_for(Address { host, port }: &Address, members: &Membership) -> String {
 /// Checks a MemberAdd request, and builds the member that it describes.
 fn new_member(request: MemberAddRequest, members: &Membership) -> Result<protocol::Member, Error> {
     let (name, address) = peer_url(&request.peer_ur_ls)?;
-    // A duplicate address is reported ahead of a duplicate name, because `AddressTaken` tells a joining member that it
-    // has been added already.
+    // A duplicate address is reported ahead of a duplicate name, because a joining member concludes from `AddressTaken`
+    // that it has been added already.
     if members.members().iter().any(|member| member.address == address.to_string()) {
         return Err(Error::Change(protocol::ChangeError::AddressTaken));
     }

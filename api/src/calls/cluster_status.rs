@@ -20,8 +20,9 @@ const STUCK_AFTER: Duration = Duration::from_secs(2);
 static RUN_ID: LazyLock<u64> = LazyLock::new(rand::random);
 
 impl Service {
-    /// Returns the name of this member's worst problem, if it has one. The lack of a leader does not count. A member
-    /// cannot detect every way of being stuck, so one that has a leader must also prove that it reaches a quorum.
+    /// Returns the name of this member's worst problem, if it has one. The lack of a leader is not reported as a
+    /// problem. A member cannot detect every way of being stuck, so a member that has a leader also reports "stuck" if
+    /// it cannot confirm a quorum within [`STUCK_AFTER`].
     async fn trouble(&self) -> Option<&'static str> {
         let known = self.node.health_problem();
         let has_leader = self.node.status().leader.is_some();

@@ -14,15 +14,16 @@ use crate::limits;
 /// Runs read barriers, and tracks whether this member's users and roles are recent enough to protect its data.
 pub(super) struct Freshness {
     node: Node,
-    /// Whether the users and roles in the store may be used to decide who reads the store. It can be false after a
-    /// start: see [`Node::began_with_current_auth`]. The first successful barrier sets it for good.
+    /// Whether this member's users and roles are recent enough to decide who may read its store. The flag can be false
+    /// after a start: see [`Node::began_with_current_auth`]. The first successful read barrier sets it permanently.
     is_auth_current: AtomicBool,
     auth_became_current: Notify,
-    /// Limits how many calls wait for a shared barrier.
+    /// Limits how many calls wait in [`Self::shared_barrier`].
     waiters: Semaphore,
-    /// How many shared barriers have started.
+    /// How many read barriers [`Self::shared_barrier`] has started.
     started: AtomicU64,
-    /// The sequence number and the result of the last shared barrier. The lock is held while a shared barrier runs.
+    /// The sequence number and the result of the last read barrier that [`Self::shared_barrier`] ran. The lock is held
+    /// while such a barrier runs.
     last: Mutex<(u64, Result<(), Error>)>,
 }
 
@@ -38,7 +39,8 @@ impl Freshness {
         }
     }
 
-    /// Waits for a read barrier. It then tries to learn the time on the token clock, if this member does not know it.
+    /// Waits for a read barrier. If this member does not know the time on the cluster-wide clock by which tokens
+    /// expire, it then tries to learn that time.
     pub async fn barrier(&self) -> Result<(), Error> {
         self.node.read_barrier().await?;
         if !self.is_auth_current.swap(true, Release) {
@@ -50,14 +52,15 @@ impl Freshness {
         Ok(())
     }
 
-    /// Waits for a read barrier, but fails at once if there is no leader, and after `SHORT_BARRIER_DEADLINE` otherwise.
+    /// Waits for a read barrier, but fails at once if there is no leader, and times out after `SHORT_BARRIER_DEADLINE`.
     pub async fn short_barrier(&self) -> Result<(), Error> {
         self.node.status().leader.ok_or(Error::NoLeader)?;
         tokio::time::timeout(limits::SHORT_BARRIER_DEADLINE, self.barrier()).await.unwrap_or(Err(Error::TimedOut))
     }
 
-    /// Like [`Self::short_barrier`], but all waiting calls share one barrier at a time. It is for clients that may be
-    /// unauthenticated, so that a flood of their calls cannot use up the request limits of real users.
+    /// Like [`Self::short_barrier`], but only one read barrier runs at a time, and all waiting calls share its result.
+    /// Use this for clients that may be unauthenticated, so that a flood of their calls cannot use up the request
+    /// limits of real users.
     pub async fn shared_barrier(&self) -> Result<(), Error> {
         let Self { waiters, started, last, .. } = self;
         let (_permit, earlier) = (waiters.try_acquire().or(Err(Error::TooManyRequests))?, started.load(Acquire));
@@ -69,10 +72,10 @@ impl Freshness {
         last.1
     }
 
-    /// Tries a shared barrier, for a call that can also be served without a quorum.
+    /// Tries a read barrier, for a call that can also be served without a quorum.
     ///
-    /// The outer result is an error if the barrier failed and this member's users and roles may be too old to use.
-    /// Otherwise the call can go on, and the inner result tells whether the barrier succeeded.
+    /// Returns `Err` if the barrier failed and this member's users and roles may be too old to use, so the call must
+    /// fail. Otherwise returns `Ok` with the barrier's own result, and the call can go on either way.
     pub async fn shared_barrier_if_possible(&self) -> Result<Result<(), Error>, Error> {
         let caught_up = self.shared_barrier().await;
         if self.is_auth_current.load(Acquire) { Ok(caught_up) } else { caught_up.map(Ok) }
@@ -89,13 +92,14 @@ impl Freshness {
         }
     }
 
-    /// Whether clients may read `store` on the strength of the users and roles that it holds. A store that has never
-    /// held a key or a user has nothing to protect.
+    /// Whether the users and roles in `store` are recent enough to decide which clients may read it. This is always
+    /// true for a store that has never held a key or a user, because such a store has nothing to protect.
     pub fn may_reveal(&self, store: &Store) -> bool {
         self.is_auth_current.load(Acquire) || store.is_blank()
     }
 
-    /// Waits until [`Self::may_reveal`] is true. The wait has no timeout, and lasts until the member has caught up.
+    /// Waits until this member's users and roles are recent enough to decide which clients may read its store. The wait
+    /// has no timeout.
     pub async fn until_may_reveal(&self) {
         let auth_became_current = self.auth_became_current.notified();
         if !self.may_reveal(&self.node.store()) {

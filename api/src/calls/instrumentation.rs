@@ -6,8 +6,8 @@ use super::service::Service;
 use crate::errors::Error;
 
 impl Service {
-    /// Starts a latency timer for `method`, which stops when the result is dropped. The most frequent calls use
-    /// `Latencies` instead.
+    /// Starts a latency timer for `method`, which stops when the result is dropped. The most frequent calls skip this
+    /// lookup, and use the histograms that `Latencies` caches.
     pub fn time(&self, method: &str) -> impl Send + use<> {
         self.metrics.request_latency.with_label_values(&[method]).start_timer()
     }

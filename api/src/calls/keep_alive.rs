@@ -1,7 +1,7 @@
 //! The Lease.LeaseKeepAlive stream.
 //!
-//! A keep-alive is answered once its renewal is committed, provided that [`kv::Forecast`] can predict the outcome by
-//! then. Such a keep-alive does not depend on this member applying the entry. From feature level 6 on, it does not wait
+//! A keep-alive is answered as soon as its renewal is committed, if [`kv::Forecast`] can predict the renewal's outcome.
+//! The response then does not wait for this member to apply the log entry. From feature level 6 on, it does not wait
 //! for the entry to reach this member's log either.
 
 use std::sync::Arc;
@@ -26,8 +26,9 @@ use crate::proto::{LeaseKeepAliveRequest, LeaseKeepAliveResponse};
 
 /// How many more times a lease is renewed if its renewal took so long that the remaining TTL rounds to zero.
 ///
-/// After the last attempt the keep-alive gets no response, because clients read a TTL of zero as the end of the lease.
-/// If the stream has never had a response, it fails instead, since no other lease depends on it.
+/// After the last attempt the keep-alive gets no response, because a client would take a TTL of zero to mean that the
+/// lease has expired. A stream that has never had a response fails with a timeout instead, because closing it harms no
+/// other lease.
 const MAX_REPEATED_RENEWALS: u32 = 2;
 
 /// The result of renewing some leases.
@@ -39,18 +40,19 @@ struct Renewal {
     leases: Vec<(LeaseId, i64)>,
 }
 
-/// The result of one group of keep-alives, on its way back to the stream that sent them.
+/// The result of renewing a group of keep-alives that arrived together, on its way back to their stream.
 struct Group {
     renewal: Option<Renewal>,
     /// An error that ends the stream, after the responses for `renewal` have been sent.
     refusal: Option<Status>,
     /// How many times the renewal has been repeated for these keep-alives.
     repeats: u32,
-    /// The stream's channel for groups that are answered out of order.
+    /// The channel on which the stream receives the results that are sent late, out of request order.
     late: mpsc::Sender<Group>,
 }
 
-/// A future for the leases whose renewal cannot be predicted. It resolves when this member has applied the entry.
+/// A future for the renewal of those leases whose outcome could not be predicted at commit. It resolves when this
+/// member has applied the log entry.
 type Pending = BoxFuture<'static, Result<Renewal, Error>>;
 
 impl Service {
@@ -82,8 +84,9 @@ impl Service {
         groups.flat_map(move |group| stream::iter(service.answer_group(group, &mut has_answered))).boxed()
     }
 
-    /// Renews the permitted leases of one group. Leases whose outcome cannot be predicted are answered later through
-    /// `late`. If that channel is full, the whole group waits for them.
+    /// Renews the leases in `requests` that the user may renew. A lease whose outcome is not known at commit is
+    /// answered later, through the channel `late`. If that channel is full, the responses for all of `requests` wait
+    /// for that lease.
     async fn renew_group(
         self: Arc<Self>,
         credential: Credential,
@@ -118,7 +121,8 @@ impl Service {
         }
     }
 
-    /// Spawns a task that waits for `pending`, and then sends the group to the stream out of order.
+    /// Spawns a task that waits for the renewal `pending`, and then sends its result to the stream, out of request
+    /// order.
     fn answer_late(self: &Arc<Self>, permit: mpsc::OwnedPermit<Group>, group: Group, pending: Pending) {
         let service = self.clone();
         tokio::spawn(async move { permit.send(service.finish_group(group, pending.await)) });
@@ -174,8 +178,9 @@ impl Service {
         Ok(leases.first().map_or(0, |&(_, seconds)| ttl_left(seconds, requested_at.elapsed())))
     }
 
-    /// Turns a group into responses, and repeats the renewal of any lease whose TTL was used up by the wait. It runs
-    /// just before the responses are sent, so that the reported TTLs account for all earlier delays.
+    /// Turns the result of a renewal into responses, and renews again any lease whose TTL ran out while the renewal was
+    /// in progress. This function runs just before the responses are sent, so that the reported TTLs account for all
+    /// earlier delays.
     fn answer_group(
         self: &Arc<Self>,
         group: Group,

@@ -67,8 +67,8 @@ impl Service {
         let CompactionRequest { revision, physical } = request;
         let (revision, _) =
             self.write(credential, Ok(Command::Compact(revision))).await.map_err(|error| self.refuse(error))?;
-        // The compaction has already taken effect. A failed sweep is therefore reported as a timeout, because another
-        // error could tell the client that nothing happened.
+        // Propose `Sweep` commands through the log until the compacted records are freed. If one fails, report a
+        // timeout: the compaction itself is already committed, and any other error would suggest that it was not.
         while physical && self.node.store().is_sweeping() {
             self.write(credential, Ok(Command::Sweep)).await.map_err(|_| self.refuse(Error::TimedOut))?;
         }

@@ -10,11 +10,11 @@ use crate::proto::{DeleteRangeResponse, Event, EventType, KeyValue, PutResponse,
 type Header = Option<ResponseHeader>;
 
 /// A key or value that is longer than this is sent straight from the store's buffer. A shorter one is copied into the
-/// encoded piece.
+/// encoder's output.
 const INLINE_BYTES: usize = PIECE_BYTES / 2;
 
-/// Sets the header's revision to that of `store`. A scan needs this, because its header is made before the scan takes
-/// its copy of the store.
+/// Sets the header's revision to that of `store`. A long read on another thread needs this, because its header is made
+/// before that thread takes its copy of the store.
 pub(super) fn header_at(header: Header, store: &Store) -> Header {
     header.map(|header| ResponseHeader { revision: store.revision(), ..header })
 }
@@ -35,7 +35,7 @@ fn with_key_bytes(key_values: Vec<kv::KeyValue>) -> (Vec<kv::KeyValue>, usize) {
     (key_values, keys)
 }
 
-/// Builds a Range response that has no keys yet.
+/// Builds a Range response with an empty list of keys, to which the caller adds the keys.
 fn range_head(header: Header, count: u64, more: bool) -> LazyResponse {
     RangeResponse { header, kvs: Vec::new(), more, count: count as i64 }.into()
 }

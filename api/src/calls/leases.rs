@@ -22,8 +22,8 @@ use crate::errors::Error;
 use crate::limits;
 use crate::proto::*;
 
-/// How long a committed grant or renewal waits to be applied. After that it is answered from its predicted outcome, if
-/// there is one.
+/// How long a committed lease grant or renewal waits for this member to apply it. After that time, the client gets the
+/// outcome that [`kv::Forecast`] predicted, if there is a prediction.
 pub(super) const APPLY_WAIT: Duration = Duration::from_millis(20);
 
 /// Returns `time` minus `waited`, rounded to the nearest second. A fast call therefore reports the full TTL, as etcd
@@ -38,8 +38,8 @@ pub(super) fn ttl_left(seconds: i64, waited: Duration) -> i64 {
 }
 
 impl Service {
-    /// Grants a lease. A TTL below 1.5 election timeouts is raised to that minimum. If the grant takes so long that no
-    /// TTL is left, the lease is renewed once before the call returns.
+    /// Grants a lease. A TTL below 1.5 election timeouts is raised to that minimum. If the grant takes so long that its
+    /// whole TTL has passed, the lease is renewed once before the call returns.
     pub async fn lease_grant(
         &self,
         credential: &Credential,
@@ -79,10 +79,11 @@ impl Service {
         Ok(LeaseRevokeResponse { header: self.header(revision) })
     }
 
-    /// Waits until the store has applied every tick of the lease clock that the leader proposed before this call. It
-    /// returns early if a read barrier shows that the lease does not exist.
+    /// Waits until the store has applied every tick that the leader proposed before this call. A tick is a log entry
+    /// that advances the clock by which leases expire. Returns early if a read barrier shows that the lease does not
+    /// exist.
     ///
-    /// A read barrier alone covers only committed ticks, and when commits are slow, the tick that ends the lease may be
+    /// A read barrier alone covers only committed ticks. When commits are slow, the tick that expires the lease may be
     /// in the log but not yet committed. So this function first commits an empty renewal, which follows all such ticks
     /// in the log.
     async fn catch_up_with_ticks(&self, lease: LeaseId) -> Result<(), Error> {
@@ -145,8 +146,8 @@ impl Service {
     }
 }
 
-/// Waits for the outcome of a committed command. If the outcome `is_certain` from its prediction, the wait ends after
-/// [`APPLY_WAIT`] and gives `None`.
+/// Waits for the outcome of a committed command. If `is_certain` is set, the caller already has a reliable prediction
+/// of the outcome, so the wait gives up after [`APPLY_WAIT`] and returns `None`.
 async fn outcome(committed: Committed, is_certain: bool) -> Result<Option<kv::Outcome>, Error> {
     let outcome =
         if is_certain { timeout(APPLY_WAIT, committed.outcome).await.ok() } else { Some(committed.outcome.await) };

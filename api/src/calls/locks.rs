@@ -1,8 +1,8 @@
 //! The Lock and Election calls.
 //!
 //! A lock or an election is a queue of leased keys named `NAME/LEASE`. The key that was created first holds the lock,
-//! or is the leader. Client libraries that build locks from txns use the same keys, so their locks and these exclude
-//! each other.
+//! or is the leader. Client libraries that build locks from txns use the same keys, so a lock taken through such a
+//! library and a lock taken through these calls exclude each other.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -23,8 +23,9 @@ use crate::proto::*;
 /// The TTL of the lease that is granted for a client that gives none. Nothing renews that lease.
 const DEFAULT_LEASE_SECONDS: i64 = 60;
 
-/// How many times a member tries to delete the key of a client that stopped waiting. The attempts last an hour or more,
-/// because clients mostly give up during an outage, and the key's lease may outlive the outage.
+/// How many times a member tries to delete the queue key of a client that stopped waiting for a lock or an election.
+/// The attempts last an hour or more, because clients mostly give up during an outage, and the key's lease may outlive
+/// the outage.
 const WITHDRAWAL_ATTEMPTS: u32 = 3600;
 const WITHDRAWAL_PAUSE: Duration = Duration::from_secs(1);
 
@@ -55,7 +56,8 @@ fn required_leader_key(leader: Option<LeaderKey>) -> Result<LeaderKey, Status> {
 /// A guard that deletes a client's key from the queue if the client's call is dropped while it waits.
 struct Withdrawal {
     service: Arc<Service>,
-    /// The txn that deletes the key. It is `None` once the wait is over, and the guard then does nothing.
+    /// The txn that deletes the key. It is set to `None` once the client has stopped waiting in the normal way, and the
+    /// guard then does nothing.
     txn: Option<Txn>,
 }
 
@@ -64,11 +66,11 @@ impl Drop for Withdrawal {
         if let (Some(txn), Ok(runtime)) = (self.txn.take(), tokio::runtime::Handle::try_current()) {
             let (node, command) = (self.service.node.clone(), kv::Command::Txn(txn));
             // The txn compares the key's revision, so running it twice is harmless. If every attempt fails, the key is
-            // deleted when its lease ends.
+            // deleted when its lease expires.
             runtime.spawn(async move {
                 for _ in 0..WITHDRAWAL_ATTEMPTS {
-                    // The member writes as itself, because the client's call may have ended when its user lost the
-                    // right to the key.
+                    // The member deletes the key with its own rights and not the user's, because the call may have been
+                    // cancelled precisely because the user lost the right to that key.
                     let principal = node.store().auth().member();
                     if node.write_by(&command, &principal).await.is_ok_and(|outcome| outcome.result.is_ok()) {
                         break;
@@ -105,8 +107,8 @@ impl Service {
         if lease == 0 {
             lease = self.lease_grant(credential, LeaseGrantRequest { ttl: DEFAULT_LEASE_SECONDS, id: 0 }).await?.id;
         }
-        // The key is written on a separate task, so that it is also withdrawn if the client disconnects during the
-        // write.
+        // The key is written on a separate task. If the client disconnects during the write, that task still finishes
+        // and drops the guard that deletes the key.
         let joined = tokio::spawn(self.clone().join(credential.clone(), name, lease, value)).await;
         let (leader, mut withdrawal) = joined.unwrap_or(Err(Error::Stopped)).map_err(|error| self.refuse(error))?;
         let revision = self.wait_for_turn(&leader).await.map_err(|error| self.refuse(error))?;
@@ -115,7 +117,8 @@ impl Service {
         Ok(CampaignResponse { header: self.header(revision), leader: Some(leader) })
     }
 
-    /// Writes the client's key into the queue. Returns the key, and the guard that withdraws it.
+    /// Writes the client's key into the queue of a lock or an election. Returns the key, and a guard that deletes the
+    /// key if the call is cancelled.
     async fn join(
         self: Arc<Self>,
         credential: Credential,
@@ -136,8 +139,8 @@ impl Service {
         // from deleting the key that the later call waits on.
         let mut txn = only_if(&key, Target::ModRevision(revision), deletion(&key));
         if rev != revision {
-            // The key was written by an earlier call, which may have told the client that it holds the lock. So this
-            // call deletes the key only if an older key is still ahead of it.
+            // The key was created by an earlier call, which may have told the client that it holds the lock. If this
+            // call is cancelled, it therefore deletes the key only if an older key is still ahead in the queue.
             let target = Target::CreateRevision(rev - 1);
             let leads = Compare { keys: queue_keys(&name), relation: Relation::Greater, target };
             txn = Txn { compares: vec![leads], success: Vec::new(), failure: vec![Operation::Txn(txn)] };
@@ -145,15 +148,16 @@ impl Service {
         Ok((LeaderKey { name, key, rev, lease }, Withdrawal { service: self, txn: Some(txn) }))
     }
 
-    /// Waits until `own` is the oldest key in its queue. Returns a revision at which it was, or `None` if the key has
-    /// been deleted.
+    /// Waits until `own` is the oldest key in its queue. Returns a revision at which that was true, or `None` if the
+    /// key has been deleted.
     async fn wait_for_turn(&self, own: &LeaderKey) -> Result<Option<Revision>, Error> {
         let _subscription = self.node.feed().subscribe();
         let before = Query { create_revisions: 0..=own.rev - 1, ..first_by_creation(&own.name, Order::Descending) };
         loop {
             let (revision, mut ahead) = self.query(before.clone()).await?;
             if ahead.key_values.is_empty() {
-                // The key seems to be first, but this member may not have applied the end of the key's lease yet.
+                // The key seems to be first, but its lease may have expired in an entry that this member has not
+                // applied yet.
                 self.node.read_barrier().await?;
             }
             if self.node.store().get(&own.key).is_none_or(|stored| stored.create_revision != own.rev) {

@@ -47,13 +47,14 @@ impl Service {
         };
         let (Some(user), Some(matched)) = (user, matched) else {
             self.refusal_log.on_failed_login(credential.client, user.map(|_| name));
-            // If this member could not catch up, the password may be newer than its copy, so the client gets the
-            // barrier's error.
+            // If this member could not catch up, the password may have been changed in an entry that the member has not
+            // seen. The client then gets the read barrier's error instead of "authentication failed".
             return caught_up.and(Err(Error::LoginFailed));
         };
         if matched > 0 {
             tracing::warn!(
-                "the client at {} logged in as root with the recovery password that `recovery_hash` sets",
+                "the client at {} logged in as root with the recovery password that `recovery_hash` sets; \
+                 remove that setting once root's password has been reset",
                 credential.client.ip()
             );
         }

@@ -72,7 +72,8 @@ impl Service {
         self.timed("HashKV", scan).await
     }
 
-    /// Transfers leadership to another voter. As in etcd, the call must be sent to the leader.
+    /// Hands the leadership over to another voter (Raft's leadership transfer). As in etcd, the call must be sent to
+    /// the leader.
     pub async fn move_leader(&self, request: MoveLeaderRequest) -> Result<MoveLeaderResponse, Status> {
         self.timed("MoveLeader", async {
             let (status, members) = (self.node.status(), self.node.members());

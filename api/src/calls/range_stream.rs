@@ -73,7 +73,7 @@ impl Service {
         stream::once(pages).try_flatten().map_err(move |error| refuser.refuse(error)).boxed()
     }
 
-    /// Streams the pages from `first` on. Each page is read as a short scan.
+    /// Streams the pages from `first` on. Each page is read on a blocking thread, through the queue for short reads.
     fn pages(self: Arc<Self>, first: Cursor) -> impl stream::Stream<Item = Result<LazyResponse, Error>> {
         stream::try_unfold(Some(first), move |cursor| {
             let (header, budget) = (self.header(0), self.answers.clone());

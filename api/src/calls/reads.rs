@@ -1,5 +1,5 @@
-//! Reads of this member's own store. A read of few keys runs on the thread that serves the call, and a larger one runs
-//! as a [scan](super::scans).
+//! Reads of this member's own store. A read of few keys runs on the thread that serves the call. A larger read runs on
+//! a blocking thread, and is called a [scan](super::scans).
 
 use kv::{Found, INLINE_SCAN_KEYS, Query, Revision, Store};
 
@@ -9,7 +9,8 @@ use crate::encoding::LazyResponse;
 use crate::errors::Error;
 use crate::limits;
 
-/// Chooses the scan queue for `query`. Returns `None` if the range is small enough to read on the calling thread.
+/// Chooses whether `query` waits in the queue for short reads or for long reads before it runs on a blocking thread.
+/// Returns `None` if the range is small enough to read on the calling thread.
 pub(super) fn scan_length(store: &Store, query: &Query) -> Option<ScanLength> {
     let is_short =
         || query.stops_within(limits::SHORT_SCAN_KEYS) || !store.spans_more_than(&query.keys, limits::SHORT_SCAN_KEYS);
@@ -20,7 +21,7 @@ pub(super) fn scan_length(store: &Store, query: &Query) -> Option<ScanLength> {
 
 impl Service {
     /// Runs `query` on this member's store without a read barrier, and returns the store's revision with the result.
-    /// The result is not charged to the response budget, so the query should return few keys.
+    /// The result does not count against the memory budget for responses, so the query should return few keys.
     pub(super) async fn query(&self, query: Query) -> Result<(Revision, Found), Error> {
         let length = {
             let store = self.node.store();
@@ -30,7 +31,8 @@ impl Service {
         self.scans.run(length, None, move |store| Ok((store.revision(), store.range(&query)?))).await
     }
 
-    /// Waits until the response budget has space, and then builds a response in a scan and charges it to that budget.
+    /// Waits until the memory budget for responses has space, and then runs `build` on a blocking thread with a copy of
+    /// the store. The response that `build` returns counts against that budget.
     pub(super) async fn scan_for_response(
         &self,
         length: ScanLength,

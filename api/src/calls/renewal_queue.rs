@@ -1,6 +1,6 @@
 //! Batches the keep-alives of all streams into `Renew` commands.
 //!
-//! Keep-alives that arrive while one command is being committed share the next command. That command waits at most
+//! Keep-alives that arrive while one command is being committed share the next command. The next command waits at most
 //! `GATHERING_TIME` for the previous one, so a keep-alive takes about one commit even when commits are slow.
 
 use std::sync::Arc;
@@ -22,7 +22,8 @@ use crate::limits;
 const ATTEMPTS: u32 = 50;
 const ATTEMPT_PAUSE: Duration = Duration::from_millis(20);
 
-/// The longest time that keep-alives wait for the previous renewal to commit before their own is started.
+/// The longest time that keep-alives wait for the previous `Renew` command to commit before the next command is
+/// proposed for them.
 const GATHERING_TIME: Duration = Duration::from_millis(50);
 
 /// The committed renewal of one group of leases. Both lists are in the order of the request, and give a TTL of zero for
@@ -30,8 +31,9 @@ const GATHERING_TIME: Duration = Duration::from_millis(50);
 pub(super) struct Renewed {
     /// The predicted TTL of each lease in seconds, or `None` where the outcome is not certain.
     pub predicted: Vec<Option<i64>>,
-    /// Resolves to the revision and every lease's TTL once this member has applied the command. It may fail if every
-    /// TTL was predicted, because the commit then did not wait for the entry to reach this member's log.
+    /// Resolves to the revision and every lease's TTL once this member has applied the command. If every TTL was
+    /// predicted, this future may fail although the renewal succeeded, because the commit then did not wait for the
+    /// entry to reach this member's log.
     pub applied: BoxFuture<'static, Result<(Revision, Vec<i64>), Error>>,
 }
 
@@ -56,8 +58,8 @@ impl RenewalQueue {
     /// Queues the leases for renewal, and waits until the command that renews them is committed.
     pub async fn commit(&self, leases: Vec<LeaseId>) -> Result<Renewed, Error> {
         let (reply, committed) = oneshot::channel();
-        // A full queue is an error. If callers waited for space, a stream whose client does not read could be given
-        // slots in the queue and never use them.
+        // Fail if the queue is full, instead of waiting for space. A stream whose client does not read is not polled,
+        // so it could be granted slots in the queue and never use them.
         self.0.try_send(Group { leases, reply }).map_err(|_| Error::TooManyRequests)?;
         committed.await.map_err(|_| Error::Stopped)?
     }
@@ -74,7 +76,8 @@ pub(super) async fn with_head_start<T>(work: impl Future<Output = T>) -> impl Fu
     }
 }
 
-/// Waits for one group, and adds further queued groups until the command is full or the queue is empty.
+/// Collects the requests for one `Renew` command. Waits for the first request, and then adds queued ones until the
+/// command is full or the queue is empty.
 async fn next_command(queued: &mut mpsc::Receiver<Group>) -> Option<Vec<Group>> {
     let first = queued.recv().await?;
     let (mut count, mut groups) = (first.leases.len().max(1), vec![first]);

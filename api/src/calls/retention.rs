@@ -14,8 +14,9 @@ use kv::{AlarmKind, Command, Revision, Store};
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// How many times the store's revision is sampled within [`Retention::age`].
 const SAMPLES: u32 = 30;
-/// Space under the quota that recent history must leave free, for the writes that arrive between two checks. If the
-/// live data leaves less than twice this margin, recent history may take half of what is left.
+/// The bytes of the quota that must stay free when history is kept only because it is recent. They are for the writes
+/// that arrive between two checks. If the live data leaves less than twice this margin, the margin is half of what the
+/// live data leaves.
 const QUOTA_MARGIN: u64 = 512 << 20;
 
 /// How much history to keep.
@@ -39,8 +40,8 @@ impl Default for Retention {
     }
 }
 
-/// Samples of the store's revision over time, which tell how old a revision is. Revisions that exist when the member
-/// starts count as written at that moment.
+/// Samples of the store's revision over time, which tell how old a revision is. Revisions that already exist when the
+/// member starts count as written at the start.
 struct Timeline {
     age: Duration,
     samples: VecDeque<(Instant, Revision)>,
@@ -101,8 +102,9 @@ impl Retention {
         }
     }
 
-    /// Returns the command that is due, if any: a sweep while compacted records remain to be freed, or else a
-    /// compaction. The revisions after `old` are younger than `age`.
+    /// Returns the command that the leader should propose next, if any. That is `Sweep`, which frees memory, while
+    /// compacted records remain, and otherwise a compaction if the history exceeds its limits. The revisions after
+    /// `old` are younger than `age`.
     fn next_command(self, store: &Store, quota_bytes: u64, old: Revision) -> Option<Command> {
         if store.is_sweeping() {
             return Some(Command::Sweep);
@@ -111,8 +113,8 @@ impl Retention {
         let held = store.revision().abs_diff(store.compacted().max(1));
         // History may use only the part of the quota that the live data leaves, so that it never keeps the store full.
         let free_quota = quota_bytes.saturating_sub(store.size() - store.history_size());
-        // Each limit has slack, so that a compaction does not follow every write. History is cut to 75% of a limit in
-        // bytes, and may exceed the limit in revisions by 10%.
+        // Each limit has slack, so that a compaction does not follow every write. History that exceeds a limit in bytes
+        // is cut to 75% of that limit. The limit in revisions takes effect only once it is exceeded by 10%.
         let within = |bytes: u64| {
             let share = 0.75 * bytes as f64 / store.history_size() as f64;
             (store.history_size() > bytes).then_some((held as f64 * share) as u64)

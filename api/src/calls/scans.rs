@@ -10,15 +10,15 @@ use tokio::sync::{Semaphore, oneshot};
 use crate::budget::Budget;
 use crate::errors::Error;
 
-/// Chooses the queue for a scan. Short scans have their own queue, so that a read of one page of keys does not wait
-/// behind reads of the whole store.
+/// Chooses the queue for a read that runs on a blocking thread. Short reads have their own queue, so that a read of one
+/// page of keys does not wait behind reads of the whole store.
 #[derive(Clone, Copy)]
 pub(crate) enum ScanLength {
     Short,
     Long,
 }
 
-/// Starts scans, and limits how many run at once.
+/// Runs long reads (scans) on blocking threads, and limits how many run at once.
 #[derive(Clone)]
 pub(crate) struct Scans {
     node: Node,
@@ -32,8 +32,8 @@ impl Scans {
         Self { node, permits: [(); 2].map(|()| Arc::new(Semaphore::new(at_once))) }
     }
 
-    /// Runs `work` as a scan. If a `budget` is given, the scan starts only when that budget has space. Dropping the
-    /// returned future cancels the scan, unless it has already started.
+    /// Runs `work` on a blocking thread, with a copy of the store. If a memory `budget` is given, the work starts only
+    /// when that budget has space. Dropping the returned future cancels the work, unless it has already started.
     pub fn run<T: Send + 'static, Work: FnOnce(&Store) -> Result<T, Error> + Send + 'static>(
         &self,
         length: ScanLength,

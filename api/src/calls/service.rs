@@ -51,11 +51,14 @@ pub(crate) struct Service {
     pub(super) backups: Arc<Semaphore>,
     /// Limits the watches of all streams together.
     pub(super) watches: Arc<Semaphore>,
+    /// Wakes the watches whose keys have changed.
     pub(super) hub: Arc<Hub>,
+    /// Caches encoded events, so that watches which send the same events share them.
     pub(super) batches: Batches,
     pub(super) renewals: RenewalQueue,
     pub(super) scans: Scans,
-    /// True until this member first has a leader, and whenever it has had none for longer than an election should take.
+    /// True until this member first has a leader, and again whenever it has been without a leader for three election
+    /// timeouts.
     pub(super) leaderless: watch::Sender<bool>,
     pub(super) latency: Latencies,
     pub(super) started: Instant,

@@ -1,5 +1,5 @@
-//! What all response streams share. Their number is limited, and they end when the member stops, or when their client
-//! requires a leader and there is none.
+//! What all response streams share. The number of streams is limited. A stream is closed when the member stops, or when
+//! its client requires a leader and there is none.
 
 use std::sync::Arc;
 
@@ -12,8 +12,8 @@ use tonic::Status;
 use super::service::Service;
 use crate::errors::Error;
 
-/// For this many election timeouts after a member starts, a new stream that requires a leader waits for one instead of
-/// failing.
+/// For this many election timeouts after a member starts, a new stream that requires a leader waits for a leader
+/// instead of failing.
 const STARTING_TIMEOUTS: u32 = 10;
 
 /// After this many election timeouts without a leader, the streams that require a leader are ended. etcd uses the same
@@ -80,8 +80,9 @@ impl Service {
         permits.clone().try_acquire_owned().map_err(|_| self.refuse(Error::TooManyRequests))
     }
 
-    /// Admits a stream, which holds one of the `permits` until it ends. It ends after its first error. An endless
-    /// stream also ends when the member stops, and one that `needs_leader` ends when the member becomes leaderless.
+    /// Opens a response stream, which holds one of the `permits` for as long as it exists. The stream is closed after
+    /// its first error. An endless stream is also closed when the member stops. If `needs_leader` is set, the stream is
+    /// closed once the member has had no leader for [`LEADERLESS_TIMEOUTS`] election timeouts.
     pub fn open_stream<T: Send + 'static>(
         &self,
         permits: &Arc<Semaphore>,
@@ -119,8 +120,8 @@ impl Service {
             self.node.until_leader(|leader| leader.is_none()).await;
             if tokio::time::timeout(self.node.election_timeout() * LEADERLESS_TIMEOUTS, found()).await.is_err() {
                 self.leaderless.send_replace(true);
-                // A call may clear the flag for a leader that is gone again before this task runs. The task therefore
-                // wakes for a cleared flag too, and restarts the timeout.
+                // A call may clear the flag because it saw a leader, and that leader may be gone again before this task
+                // runs. So this task also wakes when the flag is cleared, and restarts the timeout.
                 let mut leaderless = self.leaderless.subscribe();
                 tokio::select! { () = found() => {}, _ = leaderless.wait_for(|&lost| !lost) => {} }
             }

@@ -53,10 +53,12 @@ impl Service {
         Ok((revision, done))
     }
 
-    /// Refuses a txn that writes a key twice, failed the `size` check, or writes and compares too many keys.
+    /// Refuses a txn that writes a key twice, or that can write and compares too many keys. `size` is the result of the
+    /// size check on the request, and its error is returned after any error for a duplicate key.
     ///
-    /// Every member evaluates the compares of a writing txn while later writes wait, so their cost must be bounded. The
-    /// limit is enforced before the log, because there the members do not have to reach the same decision.
+    /// Every member evaluates the compares of a writing txn while later writes wait, so the cost of the compares must
+    /// be bounded. The limit is enforced before the txn is proposed, because a check during apply would have to give
+    /// the same result on all members.
     async fn check_txn(&self, txn: Txn, size: Result<(), Error>) -> Result<Txn, Error> {
         let check_keys = move |txn: &Txn| duplicate_keys::check(txn).and(size);
         let is_bounded = txn.is_read_only() || !txn.compares_ranges();
@@ -72,7 +74,7 @@ impl Service {
     }
 
     /// Runs a txn that cannot write, on this member's store and without the log. The user's rights are checked again
-    /// afterwards, because the txn may have read a state from after they were revoked.
+    /// afterwards, because the txn may have read data that was written after those rights were revoked.
     async fn run_read_only(
         &self,
         credential: &Credential,
@@ -121,8 +123,9 @@ fn is_serializable(request: &TxnRequest) -> bool {
         && operations.all(|request| matches!(request, Some(Request::RequestRange(range)) if range.serializable))
 }
 
-/// Translates a txn that may use up to `operations` operations and `levels` levels of nesting. As in etcd, a txn uses
-/// as many operations as its longest list has, and each nested txn may use the remainder.
+/// Translates a txn that may have up to `operations` operations and `levels` levels of nesting. As in etcd, only the
+/// longest of a txn's three lists (compares, success and failure) counts against `operations`, and each nested txn may
+/// use the remainder.
 fn translate(request: TxnRequest, operations: usize, levels: usize) -> Result<Txn, Error> {
     let TxnRequest { compare, success, failure } = request;
     let longest = compare.len().max(success.len()).max(failure.len());
@@ -172,8 +175,8 @@ struct ReadAllowance {
     deadline: Instant,
 }
 
-/// Builds a txn's response, and runs the reads that the store deferred. The header of an operation's response holds
-/// only a revision, and the header of a nested txn is empty.
+/// Builds a txn's response, and runs the long reads that the store postponed so as not to delay later log entries. The
+/// header of an operation's response holds only a revision, and the header of a nested txn is empty.
 fn build_response(
     outer: Option<ResponseHeader>,
     done: TxnOutcome,

@@ -22,8 +22,8 @@ const ACCESSES: [(PermissionType, Access); 3] = [
     (PermissionType::Readwrite, Access::ReadWrite),
 ];
 
-/// The result of a call that changes users, roles or the state of authentication. The response of each such call has
-/// only a header, and so is the same in protobuf and in JSON. One of those message types stands for them all.
+/// The result of a call that changes users, roles or the state of authentication. The responses of all these calls have
+/// only a header, so they encode identically, and `AuthEnableResponse` serves for them all.
 type ChangeResult = Result<AuthEnableResponse, Status>;
 
 /// The calls that change users, roles or the state of authentication.
@@ -123,8 +123,9 @@ impl Service {
         credential: &Credential,
         change: impl Future<Output = Result<AuthChange, Error>>,
     ) -> ChangeResult {
-        // Only the first change to auth requires the feature level. A restored backup can bring users into a cluster
-        // that is held at a lower level, and no older release can load that state anyway.
+        // The feature level is required only while auth has never been changed. A restored backup can bring users into
+        // a cluster that is held at a lower level. Refusing changes there would protect nothing, because no older
+        // release can load that state anyway.
         if self.node.store().auth().revision() == 0 {
             self.require_level(Level::AUTH)?;
         }
@@ -153,8 +154,8 @@ impl Service {
             let text = STANDARD.decode(hashed).ok().and_then(|bytes| String::from_utf8(bytes).ok());
             text.ok_or(InvalidPassword::NotHash).and_then(|text| text.parse())
         } else {
-            // The hashing queue keeps a record for each client and user name. No user has the empty name, so this work
-            // is not counted with any user's logins.
+            // The hashing queue shares its time fairly among user names. No user has the empty name, so hashing a new
+            // password under that name takes nothing from any real user's share.
             let hashed =
                 self.hashers.run((credential.client, Some("")), move || Some(PasswordHash::of(&password))).await?;
             hashed.expect("hashing gives a result")

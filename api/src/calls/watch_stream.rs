@@ -28,8 +28,8 @@ use crate::proto::{WatchCreateRequest, WatchRequest, WatchResponse};
 /// The watch id in a response that is not about one particular watch.
 const NO_WATCH: i64 = -1;
 
-/// The cancel reason of a watch that the user may not have. etcd sends this text of a gRPC error, and clients match on
-/// it.
+/// The cancel reason for a watch on keys that the user may not read. etcd sends this text of a gRPC error, and clients
+/// match on it.
 const FORBIDDEN: &str = "rpc error: code = PermissionDenied desc = etcdserver: permission denied";
 
 /// One watch of a stream.
@@ -62,8 +62,9 @@ impl Watch {
     }
 }
 
-/// A progress report that waits until every watch has reached `revision`. No watch reads past that revision meanwhile.
-/// The report is therefore sent even under constant writes, and it matches the events that were sent before it.
+/// A progress report that is held back until every watch of the stream has reached `revision`. No watch reads past that
+/// revision meanwhile. The report is therefore sent even under constant writes, and it matches the events that were
+/// sent before it.
 struct Progress {
     revision: Revision,
     /// True if the client asked for the report, and false if the timer started it.
@@ -76,7 +77,7 @@ struct Progress {
 enum Step {
     /// The events through revision `reached`. `is_latest` is set if that is the store's current revision.
     Events { events: Vec<kv::Event>, reached: Revision, is_latest: bool },
-    /// The next revision has too many changes to read on this thread.
+    /// The next revision has too many changes to read on the connection's thread, so a blocking thread must read it.
     Bulk(Revision),
     /// Nothing was read, because the user's rights must first be checked against the store's current users and roles.
     RightsUnchecked,
@@ -95,12 +96,14 @@ struct WatchStream {
     watches: BTreeMap<i64, Watch>,
     /// The next id to try for a watch whose client did not choose one.
     next_id: i64,
-    /// The watches that are not parked, because they may have events to read. They are served in turn.
+    /// The watches that may have events to read, as opposed to those that wait in the hub for a change. They are served
+    /// round-robin.
     behind: VecDeque<i64>,
     inbox: Arc<Inbox>,
     /// Responses that are ready to be sent.
     outbox: VecDeque<LazyResponse>,
-    /// The remaining responses of a shared batch of events. They are sent before those in `outbox`.
+    /// The remaining responses for a batch of events that other watches may share. They are sent before those in
+    /// `outbox`.
     sending: Option<Responses>,
     progress: Option<Progress>,
     /// Fires when the periodic progress reports are due.
@@ -139,10 +142,10 @@ impl Service {
 }
 
 impl WatchStream {
-    /// Returns the next response, or `None` when the stream ends.
+    /// Returns the next response, or `None` when the stream is finished.
     ///
-    /// A client that has closed its sending side still receives events. The stream ends once such a client has no watch
-    /// left, because the Java client closes each watcher in that way and never resets the stream.
+    /// A client that has closed its sending side still receives events. The stream finishes once such a client has no
+    /// watch left. The Java client relies on that: it never resets the stream of a watcher that it closes.
     async fn next(&mut self) -> Result<Option<LazyResponse>, Status> {
         loop {
             if let Some(answer) = self.sending.as_mut().and_then(Iterator::next).or_else(|| self.outbox.pop_front()) {
@@ -206,7 +209,7 @@ impl WatchStream {
         WatchResponse { canceled: true, cancel_reason: reason.into(), ..self.answer(watch_id, revision) }
     }
 
-    /// Moves the watches that the hub has woken to `behind`.
+    /// Moves the watches whose keys have changed from the stream's inbox to `behind`, the queue of watches to serve.
     fn collect_woken(&mut self) {
         for woken in std::mem::take(&mut *self.inbox.woken.lock()) {
             if let Some(watch) = self.watches.get_mut(&woken.watch)
@@ -281,8 +284,8 @@ impl WatchStream {
         let id = if watch_id == 0 { self.free_id() } else { watch_id };
         let skips = |filter: FilterType| filters.contains(&filter.into());
         let (skip_puts, skip_deletes) = (skips(FilterType::Noput), skips(FilterType::Nodelete));
-        // A watch that starts at the current revision is parked at once. If it waited for its turn, a compaction could
-        // cancel it although it had missed no event.
+        // A watch that starts at the current revision is registered in the hub at once. If it waited in `behind`
+        // instead, a compaction could cancel it although it had missed no event.
         let parking = if start_revision == 0 { self.service.hub.park(&keys, revision, &self.inbox, id) } else { None };
         if parking.is_none() {
             self.behind.push_back(id);
@@ -309,7 +312,8 @@ impl WatchStream {
         self.next_id - 1
     }
 
-    /// Reads one step of events for watch `id`, and queues the responses. Returns whether the watch has more to read.
+    /// Reads a bounded number of events for watch `id`, and queues the responses. Returns whether the watch has more to
+    /// read.
     async fn serve(&mut self, id: i64) -> Result<bool, Error> {
         let watch = self.watches.get_mut(&id).expect("a cancelled watch leaves the queue");
         if let Some(progress) = self.progress.as_mut().filter(|progress| watch.next > progress.revision) {
@@ -350,7 +354,7 @@ impl WatchStream {
                         (watch.next, watch.quiet) = (bulk + 1, watch.quiet && responses.is_empty());
                         self.sending = Some(responses);
                     }
-                    // The watch's next step runs into the compaction too, and cancels the watch.
+                    // The watch's next read runs into the compaction too, and then cancels the watch.
                     Err(Error::Compacted) => {}
                     Err(error) => return Err(error),
                 }
@@ -378,8 +382,8 @@ impl WatchStream {
     /// Starts a progress report at the store's current revision. `requested` is true if the client asked for it.
     async fn begin_progress(&mut self, requested: bool) {
         let revision = self.service.revision();
-        // A watch that starts after this member's revision may have come from a member that is further ahead. This
-        // member catches up first, so that the report does not move the client back.
+        // A watch that starts after this member's revision may have been resumed from a member that is further ahead.
+        // This member catches up first, so that the report does not name an older revision than the client has seen.
         let is_ahead = requested && self.watches.values().any(|watch| watch.start > revision);
         if is_ahead && self.service.node.read_barrier().await.is_err() {
             return;
@@ -388,8 +392,8 @@ impl WatchStream {
         self.service.hub.catch_up().await;
     }
 
-    /// Queues a progress report whose revision every watch has reached. A periodic report goes to each idle watch that
-    /// asked for such reports.
+    /// Queues a progress report, once every watch has reached the report's revision. A periodic report goes to each
+    /// idle watch that asked for such reports.
     fn report(&mut self, Progress { revision, requested, arrived }: Progress) {
         self.behind = arrived;
         let answer = self.answer(NO_WATCH, revision);

@@ -63,8 +63,8 @@ impl Service {
                 .principal_of(credential, |rights: Rights<'_>, store: &Store| rights.command(store, command))
                 .await?;
             match send(principal).await {
-                // An earlier log entry turned authentication on, so the anonymous command had no effect. This member
-                // has applied that entry by this point, so one retry can name the user.
+                // An earlier log entry turned authentication on, so the command was refused for naming no user. This
+                // member has applied that entry by this point, so a single retry can name the user.
                 Err(Error::Denied(Denial::Anonymous)) if std::mem::take(&mut is_first) => {}
                 Err(error @ (Error::NoLeader | Error::LeaderChanged | Error::TimedOut)) => {
                     self.metrics.writes_failed.inc();
@@ -75,8 +75,9 @@ impl Service {
         }
     }
 
-    /// Builds the response to a write, on another thread if the response has many `keys`. It does not wait for space in
-    /// the response budget, because those keys are already in memory.
+    /// Runs `build` to make the response to a write. `keys` is the number of keys in the response, and if it is large,
+    /// `build` runs on a blocking thread. This does not wait for space in the memory budget for responses, because
+    /// those keys are already in memory.
     pub(super) async fn build_write_response(
         &self,
         keys: usize,

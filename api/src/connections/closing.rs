@@ -73,7 +73,7 @@ pub(super) struct CloseReason {
 /// a shutdown.
 pub(super) type ConnectionResult = Result<(), CloseReason>;
 
-/// The reason for closing a connection whose client missed [`crate::limits::HANDSHAKE_DEADLINE`].
+/// Returns the reason for closing a connection whose client missed [`crate::limits::HANDSHAKE_DEADLINE`].
 pub(super) fn silent() -> CloseReason {
     let deadline = crate::limits::HANDSHAKE_DEADLINE;
     Cause::Silent

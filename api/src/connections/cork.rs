@@ -23,7 +23,8 @@ pub(super) const READ_BYTES_PER_TURN: usize = 64 << 10;
 /// How long the final flush may wait for a peer that does not read.
 const LAST_FLUSH_DEADLINE: Duration = Duration::from_secs(10);
 
-/// A buffered stream that ignores flushes. Its [`Cork`] flushes it instead.
+/// A buffered stream on which `flush` does nothing. [`Cork::drive`] flushes it instead, once for each poll of the
+/// connection's task.
 pub struct Corked<S>(Arc<Mutex<State<S>>>);
 
 struct State<S> {

@@ -67,8 +67,8 @@ struct Repairer {
 
 impl Repairer {
     /// Moves all complete frames from `input` to `output`, and rewrites header blocks on the way. Returns `None` if the
-    /// connection needs no repair, or if the input is malformed or too large. `repairing` tells the caller whether the
-    /// remaining bytes can then pass through unchanged.
+    /// connection needs no repair, or if the input is malformed or too large. After `None`, the caller passes the
+    /// remaining bytes through unchanged if `repairing` is false, and fails the connection otherwise.
     fn advance(&mut self, output: &mut BytesMut) -> Option<()> {
         if !self.saw_preface {
             if !self.input.starts_with(PREFACE) {
@@ -103,9 +103,9 @@ impl Repairer {
         Some(())
     }
 
-    /// Writes the held header block as one HEADERS frame with a valid authority. All fields are written as literals
-    /// without indexing, so the server's HPACK table stays empty. Returns `None` if the block is invalid or too large,
-    /// or if the connection needs no repair.
+    /// Writes the header block that has just been received to `output`, as one HEADERS frame with a valid authority.
+    /// All fields are written as literals without indexing, so the server's HPACK table stays empty. Returns `None` if
+    /// the block is invalid or too large, or if the connection needs no repair.
     fn rewrite(&mut self, output: &mut BytesMut) -> Option<()> {
         let (mut fields, mut repaired) = (Vec::new(), false);
         let decoded = self.decoder.decode_with_cb(&self.block, |name, value| {

@@ -28,15 +28,15 @@ use crate::limits;
 use crate::protocols::http::{ClientState, Response, ResponseBody, cut_short};
 use crate::protocols::router;
 
-/// The flow-control window of one stream. With this size, the largest write of the default limit arrives in two round
-/// trips.
+/// The flow-control window of one stream. With this size, a write of the default maximum size (1.5 MiB) arrives in two
+/// round trips.
 const STREAM_WINDOW: u32 = 1 << 20;
 /// The flow-control window of a connection. It is larger than a stream's, so one stream whose call is not reading
 /// cannot block the others.
 const CONNECTION_WINDOW: u32 = 2 * STREAM_WINDOW;
 /// The size on the wire of the shortest DATA frame that is not empty.
 const MIN_FRAME_BYTES: usize = 10;
-/// The overhead that `h2` counts against its budget for each DATA frame that it buffers.
+/// The bytes of overhead that `h2` counts against its `data_frame_budget` for each DATA frame that it buffers.
 const FRAME_COST: usize = 256;
 /// How long a client has to answer a ping before its connection is closed.
 const PING_DEADLINE: Duration = Duration::from_secs(60);
@@ -55,8 +55,8 @@ fn builder() -> Builder {
         .max_header_list_size(limits::HEADER_BYTES as u32)
         .max_concurrent_streams(streams)
         // A gRPC client sends each keep-alive in a frame of its own, and may send tens of thousands in a burst. Frames
-        // are moved out of `h2` after each `READ_BYTES_PER_TURN` of input. This allows for eight times that much input,
-        // made up of the smallest frames.
+        // are moved out of `h2` after each `READ_BYTES_PER_TURN` of input. The limit lets `h2` buffer eight times that
+        // much input, even if all of it consists of the smallest frames.
         .data_frame_budget(8 * READ_BYTES_PER_TURN / MIN_FRAME_BYTES * FRAME_COST)
         // After this member has stalled, a client may have cancelled all of its calls before any of them is accepted.
         .max_pending_accept_reset_streams(2 * streams as usize)
@@ -144,6 +144,7 @@ async fn until_unanswered(pings: Option<PingPong>) {
 struct Inbound {
     stream: RecvStream,
     bytes: BytesMut,
+    /// Counts the allocated capacity of `bytes` against the memory budget for requests.
     charge: Charge,
     /// How the request body ended, or `None` while more may arrive.
     end: Option<Result<(), Status>>,

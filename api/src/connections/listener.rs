@@ -36,8 +36,8 @@ struct Listener {
     handshake_pool: Pool,
     close_log: CloseLog,
     open: slab::Slab<Open>,
-    /// Each connection's task reports here when it ends, with its key in `open` and the reason if this member closed
-    /// it.
+    /// Each connection's task sends a message here when it finishes: its key in `open`, and the reason if this member
+    /// closed the connection.
     endings: mpsc::UnboundedSender<(usize, Option<CloseReason>)>,
 }
 
@@ -45,7 +45,7 @@ struct Listener {
 struct Open {
     client: SocketAddr,
     client_state: Arc<ClientState>,
-    /// Dropping this sender closes the connection. It is `None` once the listener has done so.
+    /// Dropping this sender closes the connection. The field is `None` once the listener has closed the connection.
     keep_open: Option<watch::Sender<()>>,
 }
 
@@ -87,7 +87,10 @@ pub async fn serve(
             accepted = socket.accept() => match accepted.and_then(|(stream, client)| Ok((stream.into_std()?, client))) {
                 Ok((stream, client)) => listener.admit(stream, client),
                 Err(error) => {
-                    let warning = format!("cannot accept a client connection: {error}");
+                    let warning = format!(
+                        "cannot accept a client connection, and will retry; if this repeats, check the limit on open \
+                         files: {error}"
+                    );
                     if listener.close_log.should_log(&warning, Instant::now()) {
                         tracing::warn!("{warning}");
                     }
@@ -111,7 +114,10 @@ pub async fn serve(
     });
     if drained.await.is_err() {
         let (count, deadline) = (listener.open.len(), limits::DRAIN_DEADLINE);
-        tracing::warn!("stopping: closing {count} client connections whose calls did not finish within {deadline:?}");
+        tracing::warn!(
+            "this member is stopping, and closes {count} client connections that were still open after {deadline:?}; \
+             their unfinished calls fail"
+        );
     }
 }
 
@@ -159,7 +165,7 @@ impl Listener {
         close_reason.into_iter().for_each(|close_reason| self.close_log.record(client, close_reason));
     }
 
-    /// Closes the stalled connections that keep the budget for requests or for responses exhausted.
+    /// Closes the stalled connections that keep the memory budget for requests or for responses exhausted.
     fn review(&mut self) {
         let open = || self.open.iter().filter(|(_, open)| open.keep_open.is_some());
         let readers = self.service.answers.review(open().map(|(key, open)| (&*open.client_state.answers, key)));

@@ -1,7 +1,8 @@
-//! Makes long HTTP/1.1 writes wait for turns on their thread: see [`crate::turns`].
+//! Makes long HTTP/1.1 writes pause so that the thread's other tasks can run. After each 64 KiB, a write waits for a
+//! turn in the thread's queue for long work ([`crate::turns`]).
 //!
-//! Each line of a JSON watch is passed to hyper as one chunk, which can be megabytes long. Without pacing, hyper would
-//! keep writing it for as long as the client reads, and other connections on the thread would wait.
+//! Each line of a JSON watch is passed to hyper as one HTTP chunk, which can be megabytes long. Without pacing, hyper
+//! would keep writing the chunk for as long as the client reads, and other connections on the thread would wait.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -17,14 +18,15 @@ use crate::protocols::http::ClientState;
 
 const BYTES_PER_TURN: usize = 2 * PIECE_BYTES;
 
-/// Wraps the writing side of a stream, and waits for a turn after every [`BYTES_PER_TURN`] that are written without a
-/// flush.
+/// Wraps the writing side of a stream. After every [`BYTES_PER_TURN`] that are written without a flush, it waits in the
+/// thread's queue for long work, so that other connections can run.
 pub(super) struct Paced<S> {
     stream: S,
     client_state: Arc<ClientState>,
-    /// The bytes written since the last turn or flush.
+    /// The bytes written since the last pause or flush.
     written: usize,
-    /// The turn that the next write is waiting for, if any.
+    /// While writing is paused, the place in the thread's queue for long work, and the guard that keeps the connection
+    /// from counting as stalled.
     turn: Option<(oneshot::Receiver<()>, TurnWait)>,
 }
 

@@ -8,8 +8,8 @@ use actix_rt::ArbiterHandle;
 
 use crate::turns::Turns;
 
-/// A pool of threads that grows on demand. A new thread starts only when all existing ones have a connection, so a
-/// member that has had no clients has none.
+/// A pool of threads that grows on demand. A new thread starts only when all existing threads have a connection, so a
+/// member that has never had a client has no thread in the pool.
 pub(super) struct Pool {
     name: &'static str,
     max_threads: usize,
@@ -21,7 +21,8 @@ pub(super) struct Pool {
 pub(super) struct Thread {
     pub arbiter: ArbiterHandle,
     pub turns: Turns,
-    /// Its reference count, less one for the pool, is the number of connections on the thread.
+    /// The reference count of this `Arc`, less one for the pool's own handle, is the number of connections on the
+    /// thread.
     users: Arc<()>,
 }
 

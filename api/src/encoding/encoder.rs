@@ -1,4 +1,4 @@
-//! Turns lazy responses into protobuf or JSON bytes, one piece at a time.
+//! Turns lazy responses into protobuf or JSON bytes, in pieces of about 32 KiB.
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
@@ -24,7 +24,7 @@ enum Step {
     Ready(Bytes),
 }
 
-/// Encodes one message at a time, and can pause after each piece.
+/// Encodes one message at a time, and can pause after each piece of about [`PIECE_BYTES`].
 pub(crate) struct Encoder {
     format: Format,
     /// The remaining work, as a stack: the next step is the last element.
@@ -61,7 +61,8 @@ impl Encoder {
         self.message(message);
     }
 
-    /// Encodes the whole current message, which must be short. Returns how many encoded bytes are waiting to be taken.
+    /// Encodes all of the current message, which must be no larger than [`PIECE_BYTES`]. Returns how many encoded bytes
+    /// are waiting to be taken.
     pub fn finish_short(&mut self) -> usize {
         self.fill(usize::MAX);
         self.output.len()
@@ -71,8 +72,8 @@ impl Encoder {
         self.steps.is_empty() && self.output.is_empty()
     }
 
-    /// Returns the next piece of output. The flag is true if the piece shares its memory with the message, and false if
-    /// it was newly allocated.
+    /// Returns the next piece of the encoded message. The flag is true if those bytes share their memory with the
+    /// message, and false if they were newly allocated.
     pub fn piece(&mut self) -> (Bytes, bool) {
         self.fill(PIECE_BYTES);
         if self.output.is_empty()
@@ -119,13 +120,13 @@ impl Encoder {
         }
     }
 
-    /// Writes the head of a message and queues its lazy fields. Protobuf allows fields in any order, so the lazy ones
-    /// can simply follow the head.
+    /// Writes a message's short fields, and queues its long fields to be encoded later. Protobuf allows fields in any
+    /// order, so the long fields can simply come last.
     fn message(&mut self, LazyResponse { head, fields, .. }: LazyResponse) {
         head.write(self.format, &mut self.output);
         self.opened = false;
         if self.format == Format::Json && !fields.is_empty() {
-            // Remove the head's closing brace, so that the lazy fields go inside the same object.
+            // Remove the closing brace after the short fields, so that the long fields go inside the same JSON object.
             self.output.pop();
             self.opened = self.output.ends_with(b"{");
             self.steps.push(Step::Text("}"));

@@ -24,12 +24,12 @@ impl Field {
     }
 }
 
-/// The head of a lazy response: the short fields, which are encoded in one step.
+/// The *head* of a lazy response: the message's short fields, which are encoded all at once before the long fields.
 pub(super) trait Head: Send {
     fn write(&self, format: Format, output: &mut Vec<u8>);
 }
 
-/// A generated protobuf message that serves as a head.
+/// A generated protobuf message that holds the short fields of a lazy response.
 struct Generated<M>(M);
 
 impl<M: prost::Message + Serialize> Head for Generated<M> {
@@ -37,7 +37,7 @@ impl<M: prost::Message + Serialize> Head for Generated<M> {
         match format {
             Format::Protobuf => self.0.encode(output).expect("a vector grows"),
             Format::Json => {
-                serde_json::to_writer(output, &self.0).expect("answers have only string keys and known enum values");
+                serde_json::to_writer(output, &self.0).expect("responses have only string keys and known enum values");
             }
         }
     }
@@ -62,27 +62,28 @@ pub(crate) enum Element {
 /// Produces the elements of a repeated field, one for each call, and `None` at the end.
 pub(super) type Elements = Box<dyn FnMut(Format) -> Option<Element> + Send>;
 
-/// The value of a lazy field.
+/// The value of a long field, which is encoded only as the client reads.
 pub(super) enum Content {
     Bytes(Bytes),
     Message(LazyResponse),
     List(Elements),
 }
 
-/// A lazy response, or a message nested in one. It has a head of short fields, and lazy fields that are encoded piece
-/// by piece.
+/// A response, or a message nested in a response, that is encoded only as fast as the client reads. `head` holds its
+/// short fields. `fields` holds its long fields, which are encoded piece by piece.
 pub(crate) struct LazyResponse {
     pub(super) head: Box<dyn Head>,
-    /// The lazy fields. `head` must leave these fields empty, or they would be encoded twice.
+    /// The long fields, which are encoded on demand. `head` must leave these fields empty, or they would be encoded
+    /// twice.
     pub(super) fields: Vec<(Field, Content)>,
     /// The size of the whole message in protobuf.
     pub length: usize,
     /// The bytes of memory that this message keeps alive, not counting records that it shares with the store.
     pub held: usize,
-    /// The earliest revision at which the shared records were read. A compaction past it may leave this message as
-    /// their only holder.
+    /// The oldest revision at which this response read records from the store. After a compaction past that revision,
+    /// the response alone may keep those records in memory.
     pub revision: Revision,
-    /// The charge for `held`, if the budget for responses has already been charged.
+    /// Counts this message against the memory budget for responses. It is `None` until [`Self::charged_to`] is called.
     pub charge: Option<Charge>,
 }
 
@@ -102,7 +103,8 @@ impl LazyResponse {
         Self::new(bytes.len(), Box::new(bytes))
     }
 
-    /// Whether the message is larger than one piece, and so must wait for turns and for memory in the budget.
+    /// Whether the message is larger than [`PIECE_BYTES`]. Such a message waits for space in the memory budget, and
+    /// pauses between its pieces so that other tasks can run.
     pub fn is_long(&self) -> bool {
         self.length > PIECE_BYTES
     }
@@ -112,8 +114,8 @@ impl LazyResponse {
         Self { revision: revision.min(self.revision), ..self }
     }
 
-    /// Charges `budget` now for the memory that the message holds and for its first piece. The message then does not
-    /// wait for the budget when it is sent.
+    /// Counts the message against `budget` immediately, with the memory that it holds plus its first encoded piece. The
+    /// message then does not wait for space in the budget when it is sent.
     pub fn charged_to(self, budget: &Arc<Budget>) -> Self {
         Self { charge: Some(budget.charge(self.held + self.length.min(PIECE_BYTES))), ..self }
     }

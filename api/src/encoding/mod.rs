@@ -10,10 +10,11 @@ mod lazy_response;
 pub(crate) use encoder::Encoder;
 pub(crate) use lazy_response::{BackgroundDropVec, Element, Field, LazyResponse};
 
-/// The target size of one piece of an encoded response. A piece ends with the element that takes it to this size.
+/// The target size of one *piece*, which is the part of a response that is encoded at once. A piece ends with the
+/// element that takes it to this size.
 ///
-/// A response that is no larger than this is called short. It waits neither for a turn on its thread nor for memory in
-/// the budget.
+/// A response that is no larger than this is called *short*. A short response is encoded immediately: it waits neither
+/// behind the thread's other long work nor for space in the memory budget.
 pub(crate) const PIECE_BYTES: usize = 32 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]

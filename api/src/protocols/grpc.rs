@@ -51,7 +51,7 @@ pub(super) fn too_large(length: usize, most: usize, service: &Service) -> Status
 }
 
 fn prefix(message: &LazyResponse) -> Result<[u8; PREFIX_BYTES], Status> {
-    let too_large = |_| Status::resource_exhausted("the answer is larger than the 4 GiB that gRPC can carry");
+    let too_large = |_| Status::resource_exhausted("the response is larger than the 4 GiB that gRPC can carry");
     let [first, second, third, fourth] = u32::try_from(message.length).map_err(too_large)?.to_be_bytes();
     Ok([0, first, second, third, fourth])
 }
@@ -91,17 +91,17 @@ pub(super) async fn respond(client_state: Arc<ClientState>, answer: Answer) -> R
 /// One item from a stream of responses: a message, an error, or `None` for the end.
 type Next = Option<Result<LazyResponse, Status>>;
 
-/// Turns a stream of response messages into the pieces of an HTTP body.
+/// Turns a stream of response messages into the data frames of an HTTP body.
 struct Frames {
     writer: Writer,
     messages: MessageStream<LazyResponse>,
-    /// An item that was taken from `messages` but cannot be handled until the bytes before it are sent. The charge
-    /// attributes its memory to the connection meanwhile.
+    /// An item that was taken from `messages` but cannot be handled until the bytes before it are sent. Meanwhile the
+    /// `Charge` counts the item's memory as held by this connection.
     next: Option<(Next, Option<Charge>)>,
 }
 
 impl Frames {
-    /// Returns the next piece of the body, or `None` once all messages have been sent.
+    /// Returns the next bytes of the body, or `None` once all messages have been sent.
     async fn piece(&mut self) -> Result<Option<Bytes>, Status> {
         if self.writer.is_finished() {
             let next = if let Some((next, _)) = self.next.take() { next } else { self.messages.next().await };
@@ -115,8 +115,8 @@ impl Frames {
         Ok(Some(self.writer.piece().await))
     }
 
-    /// Appends the short messages that are already available to the current piece, so that they share one HTTP/2 frame.
-    /// Some clients close a connection on which they receive many small frames.
+    /// Appends the short messages that are already available to the bytes about to be sent, so that they share one
+    /// HTTP/2 frame. Some clients close a connection on which they receive many small frames.
     fn add_ready(&mut self) -> Result<(), Status> {
         let mut bytes = 0;
         while bytes < PIECE_BYTES && self.next.is_none() {

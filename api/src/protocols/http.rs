@@ -35,13 +35,13 @@ pub(crate) struct ClientState {
     pub requests: Arc<Account>,
     /// The connection's account in the memory budget for responses.
     pub answers: Arc<Account>,
-    /// The queue for turns on the thread that serves the connection.
+    /// The queue in which long work, such as encoding a large response, waits to run on the connection's thread.
     pub turns: Turns,
     /// The common name in the client's certificate. It is set once the TLS handshake has verified the certificate.
     pub common_name: OnceLock<Arc<str>>,
     /// Limits how many calls that need no login run at once on this connection.
     pub anonymous_calls: Semaphore,
-    /// Whether a call that changes the membership has been admitted on this connection.
+    /// Whether this connection has made a call that changes the membership, and passed that call's access check.
     pub has_changed_members: AtomicBool,
     client: SocketAddr,
     last_token: LastToken,
@@ -83,7 +83,7 @@ pub(crate) fn response(code: StatusCode, content_type: &'static str, body: Respo
     response
 }
 
-/// A sequence of pieces that HTTP/1.1 sends as one chunk. It never stores an empty piece.
+/// A sequence of byte buffers that HTTP/1.1 sends as one chunk of a chunked body. It never stores an empty buffer.
 #[derive(Default)]
 pub(crate) struct Chunk {
     pieces: VecDeque<Bytes>,

@@ -6,7 +6,7 @@ use prost::encoding::{DecodeContext, WireType, decode_key, decode_varint, skip_f
 /// The deepest nesting that is inspected. prost refuses to decode a message that is nested more deeply.
 const MAX_DEPTH: usize = 100;
 
-/// The type of a message, as far as the counting needs it to find the repeated fields in nested messages.
+/// Tells which protobuf message is being inspected, so that the counting can find the lists in its nested messages.
 #[derive(Clone, Copy)]
 pub(super) enum Shape {
     /// A message with no repeated fields below its top level.

@@ -20,8 +20,8 @@ use crate::encoding::{Format, LazyResponse};
 pub(super) const MEDIA_TYPE: &str = "application/json";
 
 /// The size at which a line of a streamed response is split into several HTTP chunks. Some clients parse each chunk as
-/// one whole line, so a line is split only if it is longer than this, or if three quarters of the budget for responses
-/// are in use.
+/// one whole line, so a line is split only if it is longer than this, or if three quarters of the memory budget for
+/// responses are in use.
 const CHUNK_BYTES: usize = 8 << 20;
 
 /// The names of the request fields whose values are base64.
@@ -50,8 +50,7 @@ pub(super) fn deadline(headers: &HeaderMap) -> Result<Option<Instant>, Status> {
         Some(unit.as_nanos() * u128::from(count.parse::<u64>().ok()?))
     };
     let invalid = || Status::invalid_argument("invalid grpc-timeout: write a number and one of H, M, S, m, u and n");
-    // As in etcd's gateway, a time-out of zero means no deadline. A time-out that is too long to represent means the
-    // same.
+    // As in etcd's gateway, a time-out of zero means no deadline. So does a time-out that is too long to represent.
     let nanoseconds = u64::try_from(span().ok_or_else(invalid)?).ok().filter(|&span| span > 0);
     Ok(nanoseconds.and_then(|span| Instant::now().checked_add(Duration::from_nanos(span))))
 }

@@ -1,4 +1,4 @@
-//! Reads and decodes the messages of a request, and charges their memory to the budget for requests.
+//! Reads and decodes the messages of a request, and counts their memory against the member's budget for requests.
 
 use std::sync::Arc;
 
@@ -17,15 +17,15 @@ use crate::encoding::Format;
 use crate::errors::Error;
 use crate::limits;
 
-/// A request of up to this size is accepted even when the budget is exhausted, and is decoded without waiting for a
-/// turn.
+/// A request of up to this size is accepted even when the memory budget for requests is exhausted. It is also decoded
+/// immediately, without waiting behind the thread's other long work.
 const SMALL_BYTES: usize = 16 << 10;
 /// An upper bound on the memory that one decoded list element takes, including the spare capacity of a vector that
 /// grows by doubling.
 const ITEM_BYTES: usize = 512;
-/// The most items that [`items::in_json`] counts for one compare or operation of a txn.
+/// The most JSON values, as [`items::in_json`] counts them, that one compare or operation of a txn can have.
 const JSON_ITEMS_PER_OPERATION: usize = 20;
-/// The maximum number of items in a request that is not a txn. Valid requests have far fewer.
+/// The maximum number of fields and list elements in a request that is not a txn. Valid requests have far fewer.
 const FLAT_ITEMS: usize = 4096;
 
 /// A request message that can be decoded from both protobuf and JSON.
@@ -41,7 +41,7 @@ pub(super) struct Reader {
     body: RequestBody,
     /// Bytes that have been received and not yet decoded.
     arrived: BytesMut,
-    /// The charge for the capacity of `arrived`.
+    /// Counts the allocated capacity of `arrived` against the memory budget for requests.
     charge: Charge,
     scanner: JsonScanner,
     /// Whether the call needs no login, which limits its request to [`SMALL_BYTES`].
@@ -63,8 +63,8 @@ impl Reader {
         Self { service, client_state, format, body, arrived, charge, scanner, is_anonymous }
     }
 
-    /// Reads a request that consists of exactly one message. The returned charge covers the memory of the decoded
-    /// message.
+    /// Reads a request that consists of exactly one message. The decoded message counts against the memory budget for
+    /// requests until the returned `Charge` is dropped.
     pub async fn only<M: Message>(mut self, shape: Shape) -> Result<(M, Charge), Status> {
         while self.receive().await? {}
         let bytes = match self.format {
@@ -108,7 +108,8 @@ impl Reader {
         }
     }
 
-    /// Refuses a request of `bytes` bytes if it is not small and the budget is exhausted.
+    /// Refuses a request of `bytes` bytes if it exceeds [`SMALL_BYTES`] and the memory budget for requests is
+    /// exhausted.
     fn require_budget(&self, bytes: usize) -> Result<(), Status> {
         let fits = bytes <= SMALL_BYTES || self.client_state.requests.budget.has_free_memory();
         if fits { Ok(()) } else { Err(self.service.refuse(Error::TooManyRequests)) }
@@ -158,8 +159,9 @@ impl Reader {
         std::mem::take(&mut self.arrived).freeze()
     }
 
-    /// Decodes one message, and charges the budget for it. Two bytes on the wire can decode to hundreds of bytes in
-    /// memory. So the items of a large message are counted first, and it is refused if there are too many.
+    /// Decodes one message, and counts it against the memory budget for requests. Two bytes on the wire can decode to
+    /// hundreds of bytes in memory. So the fields and list elements of a large message are counted first, and the
+    /// message is refused if it has too many.
     async fn decode<M: Message>(&mut self, bytes: Bytes, shape: Shape) -> Result<(M, Charge), Status> {
         let mut charge = self.client_state.requests.budget.charge(bytes.len());
         if bytes.len() > SMALL_BYTES {

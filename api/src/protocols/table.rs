@@ -56,18 +56,18 @@ fn lazy_responses<M: Into<LazyResponse> + 'static>(messages: MessageStream<M>) -
     messages.map_ok(Into::into).boxed()
 }
 
-/// Builds a [`Call`] for the named method of `Service`. The first word selects how the call is authorised in addition
-/// to its [`AccessRule`]:
+/// Builds a [`Call`] for the named method of `Service`. The macro's first argument selects how the call is authorised
+/// in addition to its [`AccessRule`]:
 ///
 /// - `plain` and `answers`: the call touches no keys, so only the rule is checked again once the request has arrived.
-///   `plain` returns one message, and `answers` a stream.
+///   `plain` returns one message, and `answers` a stream of messages.
 /// - `reads`, `observes` and `waits`: this macro checks the user's rights to the keys that the request
 ///   [names](KeyedRequest). `reads` checks before and after the read, `observes` for each message of its stream, and
 ///   `waits` for as long as the call waits.
-/// - `with_credential` and `duplex`: the method receives the credential and checks it itself. While auth is enabled, a
-///   method needs the credential to write to the log.
-/// - `anonymous`: like `with_credential`, for calls that need no login. The request's charge is released before the
-///   method runs, so that these calls cannot hold the budget that logged-in users need.
+/// - `with_credential` and `duplex`: the method receives the credential and does the check itself. While auth is
+///   enabled, a method needs the credential to write to the log.
+/// - `anonymous`: like `with_credential`, for calls that need no login. The request stops counting against the memory
+///   budget before the method runs, so that these calls cannot use up the budget that logged-in users need.
 macro_rules! call {
     (@ $kind:ident, |$service:ident, $reader:pat_param, $admitted:pat_param| $body:expr) => {
         Call { kind: Kind::$kind, start: |$service, $reader, $admitted| async move { $body }.boxed() }

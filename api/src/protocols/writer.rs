@@ -1,5 +1,5 @@
-//! Encodes responses piece by piece, and paces that work by the client's reading, the thread's turns and the memory
-//! budget.
+//! Encodes responses in pieces of about 32 KiB. A large response is encoded no faster than its client reads, lets the
+//! thread's other tasks run between pieces, and waits for space in the memory budget.
 
 use std::sync::Arc;
 
@@ -10,7 +10,8 @@ use crate::budget::{Charge, RecordPin, charged};
 use crate::calls::streams::MessageStream;
 use crate::encoding::{Encoder, Format, LazyResponse, PIECE_BYTES};
 
-/// An estimate of the memory that a stream holds for each unsent piece, in addition to the piece's own bytes.
+/// An estimate of the memory that a stream needs for each encoded buffer that is not sent yet, in addition to the
+/// buffer's own bytes.
 const PIECE_OVERHEAD: usize = 1024;
 
 /// The response of a call, not yet encoded: one message or a stream of them.
@@ -19,11 +20,13 @@ pub(super) enum Answer {
     Stream(MessageStream<LazyResponse>),
 }
 
-/// Encodes the response messages of one call, and charges their memory to the connection.
+/// Encodes the response messages of one call, and counts their memory against the connection's account in the budget
+/// for responses.
 pub(super) struct Writer {
     client_state: Arc<ClientState>,
     encoder: Encoder,
-    /// The charges and the pin for the long message that is being encoded, if there is one.
+    /// While a large message is being encoded, the guards that count its memory: against the budget, against the
+    /// connection's account, and for any compacted records that the message keeps alive.
     long: Option<([Charge; 2], Arc<RecordPin>)>,
 }
 
@@ -32,14 +35,15 @@ impl Writer {
         Self { client_state, encoder: Encoder::new(format), long: None }
     }
 
-    /// Encodes a short message immediately. Returns how many encoded bytes are waiting to be taken by [`Self::piece`].
+    /// Encodes a message of at most [`PIECE_BYTES`] immediately. Returns how many encoded bytes are waiting to be taken
+    /// by [`Self::piece`].
     pub fn add_short(&mut self, prefix: &[u8], message: LazyResponse, suffix: &'static str) -> usize {
         self.encoder.begin(prefix, message, suffix);
         self.encoder.finish_short()
     }
 
-    /// Starts encoding a message of any length. A long message first waits until the budget has free memory, unless it
-    /// has already been charged.
+    /// Starts encoding a message of any length. A message larger than [`PIECE_BYTES`] first waits until the memory
+    /// budget has space, unless the budget already counts that message.
     pub async fn begin(&mut self, prefix: &[u8], mut message: LazyResponse, suffix: &'static str) {
         if !message.is_long() {
             self.add_short(prefix, message, suffix);
@@ -57,7 +61,8 @@ impl Writer {
         self.encoder.begin(prefix, message, suffix);
     }
 
-    /// Attributes the memory of `message` to this connection while the message waits for the previous one to be sent.
+    /// Counts the memory of `message` as held by this connection, while the message waits for the previous one to be
+    /// sent.
     pub fn attribute(&self, message: &LazyResponse) -> Charge {
         self.client_state.answers.attribute(message.held)
     }
@@ -66,8 +71,8 @@ impl Writer {
         self.encoder.is_finished()
     }
 
-    /// Returns the next encoded piece, whose memory stays charged until it is dropped. Each piece of a long message
-    /// waits for a turn first.
+    /// Returns the next encoded bytes, which count against the memory budget until they are dropped. For a large
+    /// message, this first waits in the thread's queue for long work, so that other tasks can run.
     pub async fn piece(&mut self) -> Bytes {
         if self.long.is_some() {
             let _turn_wait = self.client_state.answers.waiting_for_turn();

@@ -1,8 +1,8 @@
 //! Predicts the results of committed lease commands before the store has applied them.
 //!
 //! A slow command, such as a delete of millions of keys, delays every command after it. Meanwhile clients must still be
-//! able to renew their leases, and the lease clock must keep running. A forecast makes that possible by tracking the
-//! leases apart from the keys. It cannot predict these cases:
+//! able to renew their leases, and the leader must keep appending the ticks that advance the lease clock. A forecast
+//! makes that possible by tracking the leases separately from the keys. It cannot predict these cases:
 //!
 //! - Whether a lease still exists after its time has run out. One tick deletes a limited number of keys, so the keys of
 //!   one expiring lease can postpone the expiry of the next.
@@ -25,23 +25,25 @@ pub struct Forecast {
     countdowns: OrdMap<LeaseId, Countdown>,
     /// The lease clock of the store from which the forecast was made, in microseconds.
     applied_time: u64,
-    /// The lease clock after all noted ticks, in microseconds.
+    /// The lease clock as it will be once the store has applied all ticks passed to [`Self::note`], in microseconds.
     time: u64,
     clock: LeaseClock,
-    /// The leases that noted commands have touched. An entry here overrides `countdowns`.
+    /// The leases that were touched by commands passed to [`Self::note`]. An entry here overrides `countdowns`.
     changed: HashMap<LeaseId, LeaseState>,
-    /// The auth state by which grants and revocations are checked. It is `None` once an auth change has been noted, or
-    /// if an alarm may be active, because the forecast then cannot tell which commands are allowed.
+    /// The auth state by which grants and revocations are checked. The field is `None` after a committed auth change,
+    /// or if an alarm may be active, because the forecast then cannot tell which commands are allowed.
     auth: Option<Arc<Auth>>,
 }
 
-/// The state of the lease clock, from which the leader decides when to append a tick.
+/// The state of the clock by which leases expire. The leader uses it to decide when to append a tick, the log entry
+/// that advances this clock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct LeaseClock {
-    /// How many ticks have taken effect.
+    /// How many ticks of the lease clock have taken effect.
     pub ticks: u64,
     pub has_leases: bool,
-    /// Whether the last tick reached its work limit, and left countdowns to start or leases to expire.
+    /// Whether the last tick reached its work limit, and left some leases to be expired, or their timers to be started,
+    /// by the next tick.
     pub is_overdue: bool,
 }
 
@@ -68,7 +70,8 @@ pub enum Prediction {
     Granted,
     /// For each renewed lease: its TTL in seconds, zero if it does not exist, or `None` if the forecast cannot tell.
     Renewed(Vec<Option<i64>>),
-    /// Whether the tick takes effect. It is ignored if its `follows` is not the current count of ticks.
+    /// Whether the tick of the lease clock will take effect. The store ignores a tick whose `follows` differs from the
+    /// number of ticks applied so far.
     Ticked(bool),
 }
 
@@ -103,7 +106,8 @@ impl Forecast {
         self.clock
     }
 
-    /// Returns how many leases the noted commands have touched, which is a measure of the forecast's memory.
+    /// Returns how many leases were touched by the commands passed to [`Self::note`], as a measure of the forecast's
+    /// memory.
     pub fn size(&self) -> usize {
         self.changed.len()
     }

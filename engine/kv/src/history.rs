@@ -95,9 +95,9 @@ pub(crate) struct History {
     latest: Arc<Record>,
     /// The versions before `latest`, oldest first. It is `None` if there are none, and never an empty list.
     earlier: Option<Arc<Vector<Arc<Record>>>>,
-    /// Whether the oldest version is a *base version*: one from before the compaction revision that sweeping has
-    /// removed from the store's list of changes, and that is kept because later reads still see it. Only the oldest
-    /// version can be a base version.
+    /// Whether the key's oldest version is a *base version*. A base version was written before the compaction revision,
+    /// but is kept because reads at or after that revision still see it. It is not in the store's list of changes any
+    /// more. Only the oldest version can be a base version.
     has_base: bool,
 }
 
@@ -106,7 +106,8 @@ impl History {
         Self { key: first.key.clone(), latest: first, earlier: None, has_base: false }
     }
 
-    /// Starts a history with a base version, when a snapshot is loaded.
+    /// Starts a key's history with a version that was written before the compaction revision. Loading a snapshot uses
+    /// this.
     pub fn from_base(first: Arc<Record>) -> Self {
         Self { has_base: true, ..Self::new(first) }
     }
@@ -125,13 +126,14 @@ impl History {
         self.latest.exists().then_some(&self.latest)
     }
 
-    /// Returns 1 if the key exists now and 0 if it is deleted, and the revision of its last change. The index
-    /// aggregates both over each subtree.
+    /// Returns a pair: 1 if the key exists and 0 if it is deleted, and the revision of the key's last change. The index
+    /// aggregates both values over each subtree.
     pub fn summary(&self) -> (u64, Revision) {
         (self.latest.exists().into(), self.latest.mod_revision)
     }
 
-    /// Returns the key's base version, if it has one. See `has_base`.
+    /// Returns the key's base version, if it has one. That is the version from before the compaction revision that
+    /// later reads still see, and that is not in the store's list of changes any more.
     pub fn base(&self) -> Option<&Arc<Record>> {
         self.has_base.then(|| self.oldest())
     }
@@ -146,8 +148,9 @@ impl History {
         oldest
     }
 
-    /// Sweeps the key's oldest unswept change. That frees the base version that the change replaced. The change becomes
-    /// the new base version, unless it is a deletion, which is freed too.
+    /// Frees what a compaction has made unreadable, for the key's oldest change that is still in the store's list of
+    /// changes. The version that this change replaced is freed. The change itself is kept as the key's base version,
+    /// because later reads may still see it, unless it is a deletion, which is freed too.
     ///
     /// Returns the freed records, and whether no version is left, in which case the caller removes the key from the
     /// index.

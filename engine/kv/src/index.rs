@@ -1,6 +1,6 @@
 //! The index from keys to their histories: a copy-on-write B+ tree in which each subtree counts its existing keys.
 //!
-//! The counts are the reason for not using a library's tree: they let a range be counted without visiting its keys.
+//! Those counts let a range be counted without visiting its keys. They are the reason for not using a library's tree.
 
 use std::ops::{Bound, ControlFlow};
 use std::sync::Arc;

@@ -1,11 +1,12 @@
-//! The table of leases, and the lease clock.
+//! The table of leases, and the lease clock by which they expire.
 //!
-//! Only tick entries in the log advance the lease clock. All members therefore expire a lease at the same entry, and
-//! elections and restarts neither renew nor shorten a lease.
+//! The lease clock advances only through *ticks*, which are log entries that the leader appends. All members therefore
+//! expire a lease at the same entry, and elections and restarts neither renew nor shorten a lease.
 //!
-//! A lease's countdown starts at the second tick after its grant or renewal. The first tick is not safe to use: a
-//! leader of release 0.5.0 or earlier may have created it before the client asked, but creates the second only once the
-//! first is committed. Leaders of later releases create each tick after all entries that precede it in the log.
+//! A lease's countdown starts at the second tick after its grant or renewal. Starting at the first tick could expire
+//! the lease early: a leader of release 0.5.0 or earlier may have measured that tick's time before the client sent its
+//! request. Such a leader creates the second tick only once the first is committed, so the second is safe. Leaders of
+//! later releases create each tick after all entries that precede it in the log.
 
 use std::ops::Bound;
 use std::sync::Arc;
@@ -27,7 +28,7 @@ pub struct Tick {
     /// the tick is a duplicate or out of date, and is ignored.
     pub follows: u64,
     /// How far this tick advances the lease clock. It never exceeds the real time since the previous tick was made, so
-    /// no lease ends early.
+    /// no lease expires early.
     pub elapsed: Duration,
 }
 
@@ -42,10 +43,11 @@ pub struct TimeToLive {
 pub(crate) struct Countdown {
     /// The TTL that the lease was granted with.
     pub seconds: i64,
-    /// Whether the countdown has started. It starts at the second tick after a grant or renewal.
+    /// Whether the countdown has started. It starts when the lease clock ticks for the second time after the lease's
+    /// grant or renewal.
     pub running: bool,
-    /// For a running countdown, the lease clock's value at which the lease expires. For one that has not started, the
-    /// count of ticks at which it starts.
+    /// If the countdown is running, the lease clock's value at which the lease expires, in microseconds. Otherwise, the
+    /// number of the tick at which the countdown will start.
     pub due: u64,
 }
 
@@ -64,7 +66,7 @@ impl Countdown {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Leases {
     pub countdowns: OrdMap<LeaseId, Countdown>,
-    /// How many ticks have taken effect.
+    /// How many ticks of the lease clock have taken effect.
     pub ticks: u64,
     /// The lease clock: the sum of the elapsed times of all ticks that took effect, in microseconds.
     pub clock: u64,

@@ -89,7 +89,8 @@ impl Query {
         self.mod_revisions.contains(&record.mod_revision) && self.create_revisions.contains(&record.create_revision)
     }
 
-    /// Returns how many keys that pass the filters must be collected, in key order, before the scan can stop.
+    /// Returns how many matching keys a read must collect, in key order, before it can stop. Keys that fail the query's
+    /// filters do not count.
     pub(crate) fn candidates(&self) -> usize {
         let stop_early = match (self.sort_by, self.order) {
             (SortBy::Key, None | Some(Order::Ascending)) => true,
@@ -105,7 +106,7 @@ impl Query {
         }
     }
 
-    /// Whether the scan is sure to stop after at most `keys` keys, however wide the query's range is.
+    /// Whether reading the query is sure to visit at most `keys` keys, however wide its range is.
     pub fn stops_within(&self, keys: usize) -> bool {
         self.candidates() <= keys && !self.is_filtered()
     }

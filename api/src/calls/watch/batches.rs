@@ -1,5 +1,5 @@
-//! Shares encoded events among watches. A *batch* is the events that a watch reads in one step. Watches that read the
-//! same events share one batch, which is encoded once, in pieces.
+//! Shares encoded events among watches. A *batch* holds the events that a watch reads from the store at once. Watches
+//! that read the same events share one batch. A batch is encoded only once, in *pieces* of about 32 KiB.
 
 use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
@@ -22,11 +22,11 @@ const EVENTS: Field = Field(11, "events");
 
 /// The most bytes that a record takes in protobuf, apart from its key and value.
 const RECORD_BYTES: usize = 64;
-/// Events of up to this total size are not shared, because encoding them again costs less than a lookup. They also fit
-/// in the smallest fragment, so they never have to be split.
+/// Events of up to this total size are not shared among watches, because encoding them again costs less than a cache
+/// lookup. They also fit in the smallest response fragment, so they never have to be split.
 const SHARED_BYTES: usize = 512;
-/// The total size of the recent batches that stay cached when no watch uses them, for watches that read the same events
-/// a moment later.
+/// The most bytes of recent event batches that stay cached when no watch uses them. They serve watches that read the
+/// same events a moment later.
 const RECENT_BYTES: usize = 8 << 20;
 
 /// Identifies a batch in the cache.
@@ -35,14 +35,14 @@ enum Key {
     /// The memory addresses of each event's new and previous record. The batch keeps those records alive, so the
     /// addresses cannot be reused while it exists.
     Events(Vec<(usize, usize)>),
-    /// The events of one revision with very many changes, for watches with this range and these filters.
+    /// The events of a *bulk revision*, which is one revision with very many changes, for the watches with this filter.
     Bulk(WatchFilter, Revision),
 }
 
-/// Holds a batch once it has been read. Several watches can wait on one slot.
+/// Holds a batch of events once it has been read from the store. Several watches can wait on one slot.
 type Slot = SetOnce<Result<Batch, Error>>;
 
-/// Creates batches, and finds those that already exist.
+/// Creates batches of watch events, and finds existing batches so that watches can share them.
 pub(crate) struct Batches {
     budget: Arc<Budget>,
     scans: Scans,
@@ -55,15 +55,16 @@ pub(crate) struct Batches {
 struct Cache {
     /// Every batch that is in use or in `recent`.
     slots: HashMap<Key, Weak<Slot>>,
-    /// The newest batches with their sizes, oldest first. This list keeps them alive for up to [`RECENT_BYTES`].
+    /// The newest batches with their sizes, oldest first. This list keeps batches of up to [`RECENT_BYTES`] in total
+    /// alive when no watch uses them.
     recent: VecDeque<(Arc<Slot>, usize)>,
     recent_bytes: usize,
 }
 
-/// A list of events, divided into pieces that are encoded on demand.
+/// A list of watch events, divided into pieces of about 32 KiB that are encoded on demand.
 struct Batch {
     events: BackgroundDropVec<Event>,
-    /// For each piece, the indexes of its events and their length in protobuf.
+    /// For each separately encoded piece of the batch, the indexes of its events and their length in protobuf.
     pieces: Vec<(Range<usize>, usize)>,
     /// The length of all the events in protobuf.
     length: usize,
@@ -76,13 +77,13 @@ struct Batch {
     _charge: Charge,
 }
 
-/// The cached pieces of one batch, by wire format and piece number.
+/// The pieces of one event batch that have already been encoded, by wire format and piece number.
 #[derive(Default)]
 struct Encoded {
     pieces: HashMap<(Format, usize), Bytes>,
     /// The keys of `pieces`, oldest first.
     order: VecDeque<(Format, usize)>,
-    /// A piece was asked for since the last call of [`Batch::drop_pieces_if_idle`].
+    /// Whether a watch has asked for an encoded piece since the last call of [`Batch::drop_pieces_if_idle`].
     is_in_use: bool,
 }
 
@@ -102,7 +103,7 @@ impl Batch {
         Self { events: BackgroundDropVec(events), pieces, length, held, senders, encoded, budget, _charge }
     }
 
-    /// Drops the cached pieces, unless a watch has asked for a piece since the last call.
+    /// Drops the cached encodings of this batch's events, unless a watch has asked for one since the last call.
     fn drop_pieces_if_idle(&self) {
         if let Some(mut encoded) = self.encoded.try_lock()
             && !std::mem::take(&mut encoded.is_in_use)
@@ -111,7 +112,8 @@ impl Batch {
         }
     }
 
-    /// Returns piece `number` in `format`, and encodes it if it is not cached.
+    /// Returns the events of piece `number` of this batch, encoded in `format`. The encoding is cached for other
+    /// watches.
     fn piece(&self, format: Format, number: usize) -> Bytes {
         // The lock is held during encoding, so that a watch on another thread waits for the piece instead of encoding
         // it again.
@@ -126,8 +128,8 @@ impl Batch {
         let charge = self.budget.charge(bytes.len());
         let piece = charged(bytes.into(), [charge]);
         let may_be_wanted = self.length <= RECENT_BYTES || self.senders.load(Ordering::Relaxed) > 1;
-        // If a quarter of the budget is in use, or no other watch is likely to want the pieces, each new piece evicts
-        // the two oldest, so the cache shrinks.
+        // If a quarter or more of the memory budget is in use, or no other watch is likely to want these events, shrink
+        // the cache: each newly encoded piece evicts the two oldest.
         let dropped = if may_be_wanted && self.budget.is_under(1) { 0 } else { order.len().min(2) };
         order.drain(..dropped).for_each(|oldest| drop(pieces.remove(&oldest)));
         order.push_back((format, number));
@@ -136,14 +138,15 @@ impl Batch {
     }
 }
 
-/// The responses that carry one batch to one watch.
+/// An iterator over the responses that carry one batch of events to one watch.
 pub(crate) struct Responses {
     /// The fields that every response has, apart from its events.
     head: WatchResponse,
     slot: Arc<Slot>,
     next_piece: usize,
     max_bytes: usize,
-    /// Whether the batch already waited for space in the response budget, so that its responses need not wait again.
+    /// Whether reading the batch already waited for space in the memory budget for responses. If so, the responses do
+    /// not wait again.
     admitted: bool,
 }
 
@@ -215,8 +218,8 @@ impl Batches {
         self.responses(head, slot, fragments, false)
     }
 
-    /// Returns the responses for one revision with very many changes. A scan reads that revision once for all watches
-    /// with the same range and filters.
+    /// Returns the responses for one revision with very many changes. A blocking thread reads that revision once for
+    /// all watches with the same range and filters.
     pub(crate) async fn for_bulk_revision(
         &self,
         head: WatchResponse,
@@ -238,8 +241,8 @@ impl Batches {
         Ok(self.responses(head, slot, fragments, true))
     }
 
-    /// Reads a bulk revision into `slot`. A separate task does this, because the watch that asked first may stall or be
-    /// cancelled while others wait.
+    /// Reads the events of a revision with very many changes into `slot`. A separate task does this, because the watch
+    /// that asked first may stall or be cancelled while other watches wait.
     fn fill(&self, slot: Weak<Slot>, interest: WatchFilter, revision: Revision) {
         let (fragment_bytes, budget, wanted) = (self.fragment_bytes, self.budget.clone(), slot.clone());
         let batch = self.scans.run(ScanLength::Long, Some(budget.clone()), move |store| {
@@ -264,8 +267,8 @@ impl Batches {
         Responses { head, slot, next_piece: 0, max_bytes, admitted }
     }
 
-    /// Releases the recent batches, and drops the cached pieces of batches that only stalled watches hold. A background
-    /// task calls this periodically.
+    /// Empties the list of recent batches, and drops the cached encodings of each batch that no watch has read since
+    /// the last call. A background task calls this periodically.
     pub fn trim_caches(&self) {
         let cache = &mut *self.cache.lock();
         (cache.recent, cache.recent_bytes) = Default::default();

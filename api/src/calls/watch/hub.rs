@@ -1,4 +1,5 @@
-//! The hub reads each change to the store once, and wakes the parked watches whose range holds the changed key.
+//! The hub reads each change to the store once, and wakes the watches whose range holds the changed key. It knows only
+//! the *parked* watches, which are those that have caught up and wait for a change.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -10,7 +11,8 @@ use tokio::sync::Notify;
 
 use super::intervals::{IntervalId, Intervals};
 
-/// The registry of parked watches. Calls that wait for a lock or observe an election park here too.
+/// The registry of parked watches, which have caught up and wait for a key in their range to change. Calls that wait
+/// for a lock or observe an election register here too.
 pub(crate) struct Hub {
     node: Node,
     state: Mutex<State>,
@@ -18,43 +20,46 @@ pub(crate) struct Hub {
 
 #[derive(Default)]
 struct State {
-    /// How far the hub has read the store's changes. Every watch that an earlier change concerns has been woken.
+    /// How far the hub has read the store's changes. For each change before this position, the hub has woken the
+    /// watches on its key.
     scanned: ChangeCursor,
     /// Copies of the store from just before compactions, oldest first. They hold changes that the hub may not have read
     /// yet and that the current store has discarded.
     earlier: VecDeque<Store>,
-    /// The parked watches by key range. Each has its stream's inbox, its watch id and its parking number.
+    /// The watches that wait for a change, by key range. Each has its stream's inbox, its watch id, and the unique
+    /// number of this registration.
     parked: Intervals<(Arc<Inbox>, i64, u64)>,
-    /// How many times a watch has been parked. It gives each parking a unique number.
+    /// How many times a watch has been registered to wait for a change. The count gives each registration a unique
+    /// number.
     parkings: u64,
 }
 
-/// The list through which the hub tells a stream which of its watches it has woken. Each parking adds at most one
-/// entry, which bounds the list.
+/// The list through which the hub tells a stream which of the stream's watches have changes to read. The hub
+/// unregisters a watch when it adds an entry for it, which bounds the list.
 #[derive(Default)]
 pub(crate) struct Inbox {
     pub woken: Mutex<Vec<Wakeup>>,
     pub notify: Notify,
 }
 
-/// Tells a stream that one of its parked watches may have events to read.
+/// Tells a stream that one of its waiting watches may have events to read.
 pub(crate) struct Wakeup {
     pub watch: i64,
-    /// The number of the parking that this wakeup ends.
+    /// The number of the watch's registration in the hub. The hub has removed that registration.
     pub parking: u64,
-    /// The revision to read from. No change between the parking and this revision concerns the watch.
+    /// The revision to read from. No change to the watch's keys lies between its registration and this revision.
     pub from: Revision,
 }
 
-/// A watch's registration in the hub. Dropping it removes the watch from the hub.
+/// The registration of a watch that waits in the hub for a change. Dropping it removes the watch from the hub.
 pub(crate) struct Parking {
     hub: Arc<Hub>,
     id: Option<IntervalId>,
 }
 
 impl Parking {
-    /// Whether `woken` is for this parking, and not for that of an earlier watch with the same id. If so, the hub has
-    /// already removed the registration, and dropping it does nothing more.
+    /// Whether `woken` is for this registration, and not for that of an earlier watch with the same id. If so, the hub
+    /// has already removed the registration, and dropping `self` does nothing more.
     pub fn is_ended_by(&mut self, woken: &Wakeup) -> bool {
         self.id.take_if(|id| id.1 == woken.parking).is_some()
     }
@@ -83,8 +88,8 @@ impl State {
         if !self.parked.is_empty() {
             match store.changed_keys(scanned, |key, revision| self.wake(Some(key), revision)) {
                 Ok(reached) => return self.scanned = scanned.max(reached),
-                // The store has lost some unread changes, as happens when a snapshot is installed. All watches are
-                // woken, and each finds out whether it needed those changes.
+                // The store no longer has some changes that the hub has not read, as happens when a snapshot is
+                // installed. Wake all watches, so that each finds out whether it needed those changes.
                 Err(_) => self.wake(None, scanned.revision + 1),
             }
         }
@@ -114,11 +119,12 @@ impl Hub {
         }
     }
 
-    /// Reads one step of changes, from the copies in `earlier` first. Returns the last revision that has been read
-    /// completely, or `Revision::MIN` while such copies remain.
+    /// Reads a bounded number of changes and wakes their watches. The copies of the store from before compactions
+    /// (`earlier`) are read first. Returns the last revision that has been read completely, or `Revision::MIN` while
+    /// such copies remain.
     fn advance(&self) -> Revision {
-        // The store is locked before the feed is read. Every compaction that this store has seen has then already put
-        // its earlier copy into the feed.
+        // Lock the store before reading the feed. For every compaction that the locked store has applied, the feed then
+        // already holds the copy of the store from before that compaction.
         let store = self.node.store();
         let state = &mut *self.state.lock();
         if state.earlier.is_empty() {
@@ -137,8 +143,9 @@ impl Hub {
         if state.earlier.is_empty() { state.scanned.revision } else { Revision::MIN }
     }
 
-    /// Parks a watch that has read through revision `seen`. Returns `None` if the hub has already read past `seen`,
-    /// because the watch could then miss a change. The watch must read on and try again.
+    /// Registers a watch that has read through revision `seen`, to be woken by the next change to `keys`. Returns
+    /// `None` if the hub has already read past `seen`, because the watch could then miss a change. The watch must read
+    /// on and try again.
     pub(crate) fn park(
         self: &Arc<Self>,
         keys: &KeyRange,
@@ -158,8 +165,8 @@ impl Hub {
         Some(Parking { hub: self.clone(), id: Some(state.parked.insert(keys, number, (inbox.clone(), watch, number))) })
     }
 
-    /// Waits for the first change to `keys` after revision `seen`, and returns its revision. The caller must hold a
-    /// subscription to the feed.
+    /// Waits for the first change to `keys` after revision `seen`, and returns its revision. The caller must hold an
+    /// [`actors::Subscription`] to the store's changes.
     ///
     /// In two cases the returned revision may not have changed `keys`. If the changes after `seen` are compacted, the
     /// result is the current revision. A revision with very many changes is returned without being searched.

@@ -26,7 +26,8 @@ struct Node<T> {
     end: End,
     /// The greatest `end` in this node's subtree.
     furthest: End,
-    /// A random number that is at least as high as that of every node below. This heap order keeps the tree shallow.
+    /// A random number that is at least as high as the priority of every descendant. This heap order keeps the tree
+    /// shallow.
     priority: u32,
     value: T,
     left: Intervals<T>,

@@ -38,8 +38,8 @@ impl Covers {
         Self { read: all_but(Access::Write), write: all_but(Access::Read) }
     }
 
-    /// Returns the covers that must each contain a key for `access` to be allowed: the read cover, the write cover, or
-    /// both.
+    /// Returns the sets of keys that must each contain a key for `access` to that key to be allowed: the readable keys,
+    /// the writable keys, or both.
     pub fn needed_for(&self, access: Access) -> impl Iterator<Item = &Cover> {
         let covers = [(&self.read, Access::Write), (&self.write, Access::Read)];
         covers.into_iter().filter(move |&(_, other)| access != other).map(|(cover, _)| cover)

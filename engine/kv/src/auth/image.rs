@@ -1,7 +1,7 @@
 //! The encoding of users and roles in a snapshot.
 //!
-//! A fixed-size head, which includes the counts of roles and users, is followed by the roles and then the users. Each
-//! role or user is prefixed with its length, and is encoded with the same fields as a command.
+//! A fixed-size header, which includes the counts of roles and users, is followed by the roles and then the users. Each
+//! role or user is prefixed with its length, and uses the same [field encodings](crate::fields) as a command.
 
 use std::io::{self, Write};
 
@@ -52,8 +52,8 @@ impl Input {
 }
 
 impl Auth {
-    /// Encodes the fixed-size head: flags, the auth revision, the key's revision, the counts of roles and of users, and
-    /// the 32 bytes of the token key.
+    /// Encodes the fixed-size header of the auth state: flags, the auth revision, the revision at which the token key
+    /// was set, the counts of roles and of users, and the 32 bytes of the token key.
     pub(super) fn head(&self) -> [[u8; 8]; 9] {
         let key = self.key.map_or([0; 32], |key| key.0);
         let flags = u64::from(self.is_enabled) | u64::from(self.key.is_some()) << 1;

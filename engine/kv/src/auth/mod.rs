@@ -124,8 +124,8 @@ impl Auth {
         self.roles.keys()
     }
 
-    /// Returns the stamp that a token of this user must carry to be valid. The stamp changes whenever the user's
-    /// password or the token key changes, which invalidates older tokens.
+    /// Returns the user's *stamp*: the auth revision at which the user's password or the token key was last set. A
+    /// token is valid only if it carries the current stamp, so a change of either invalidates the user's older tokens.
     pub fn stamp(&self, user: &User) -> u64 {
         user.password_revision.max(self.key_revision)
     }
@@ -136,7 +136,7 @@ impl Auth {
     }
 
     /// Sets or removes the token key without changing the auth revision. Anyone who has the key can forge tokens, so
-    /// backups are written without it, and a restored cluster gets a new one.
+    /// backups are written without the key, and a restored cluster gets a new key.
     pub(crate) fn replace_key(&mut self, key: Option<TokenKey>) {
         self.key = key.filter(|_| self.is_enabled);
     }

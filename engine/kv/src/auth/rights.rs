@@ -9,12 +9,13 @@ use crate::KeyRange;
 /// signature or the client certificate.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Principal {
-    /// No identity. A member proposes every command this way while it believes auth to be disabled. Such a command is
-    /// encoded without a principal, so releases that predate auth can read it.
+    /// No identity. While a member believes auth to be disabled, it proposes every command as anonymous. Such a command
+    /// is encoded without a principal, so releases that predate auth can read it.
     Anonymous,
     /// A member of the cluster, which proposed an internal command of its own. It may do everything.
     Member,
-    /// A user who showed a token. The token is valid only while `stamp` equals the user's current [stamp](Auth::stamp).
+    /// A user who showed a token. `stamp` is the auth revision at which the user's password or the token key had last
+    /// been set when the token was issued. The token is refused once either has been set again.
     Token { user: Name, stamp: u64 },
     /// A user who showed a client certificate. The user's name is the certificate's common name.
     Certificate(Name),
@@ -50,8 +51,8 @@ fn allow_if(holds: bool) -> Verdict {
 /// allowed.
 #[derive(Clone, Copy)]
 pub struct Rights<'a> {
-    /// The user's name, record and merged grants. It is `None` if the principal may do everything, because it is root
-    /// or a member, or because auth is disabled.
+    /// The user's name, record and merged grants. The field is `None` if the principal may do everything: it is root or
+    /// a member, or auth is disabled.
     limits: Option<(&'a Name, &'a User, &'a Covers)>,
 }
 
@@ -103,7 +104,8 @@ impl Rights<'_> {
         self.by_covers(access, |cover| cover.holds(keys))
     }
 
-    /// Checks that `test` holds for each cover that `access` needs. A principal without limits always passes.
+    /// Checks that `test` holds for the user's readable keys, writable keys or both, as `access` requires. A principal
+    /// that may do everything always passes.
     pub(crate) fn by_covers(self, access: Access, test: impl Fn(&Cover) -> bool) -> Verdict {
         allow_if(self.limits.is_none_or(|(.., covers)| covers.needed_for(access).all(test)))
     }

@@ -4,8 +4,8 @@
 //! are encoded like commands, without the format byte. An auth change uses the flags byte for the kind of change. The
 //! principal comes last, unless it is anonymous.
 //!
-//! To extend the encoding, use a new kind or flag. An older member then fails to decode the command and cannot misread
-//! it.
+//! To extend the encoding, use a new kind or flag. An older member then fails to decode the new command, instead of
+//! misreading it.
 
 use std::time::Duration;
 
@@ -169,8 +169,8 @@ impl Command {
         encoded.starts_with(&[FORMAT, RENEW])
     }
 
-    /// Whether an encoded command is sure to apply quickly, however large the store is. That holds for a small command
-    /// that names each key it touches, and has no range to delete or compare.
+    /// Whether an encoded command is sure to apply quickly, however large the store is. That holds for a put, grant,
+    /// renewal, delete or txn of at most [`Self::BRIEF_BYTES`] that neither deletes nor compares a range of keys.
     pub fn is_brief(encoded: &Bytes) -> bool {
         let is_wide =
             |operation: &Operation| matches!(operation, Operation::Delete(delete) if !delete.keys.end.is_empty());

@@ -14,8 +14,8 @@ pub enum Command {
     Delete(Delete),
     /// Compacts the history: discards the versions that only a read before this revision could see.
     Compact(Revision),
-    /// Frees another portion of the compacted history. Every command frees a little, so only an idle store needs this
-    /// one.
+    /// Frees the memory of another portion of the compacted records. Every other command frees a few records too, so
+    /// `Sweep` matters mostly on an idle store.
     Sweep,
     Txn(Txn),
     Grant {
@@ -56,7 +56,7 @@ pub struct Delete {
 }
 
 impl Command {
-    /// The largest encoded size at which a command can count as [brief](Self::is_brief).
+    /// The largest encoded size at which a command can count as [sure to apply quickly](Self::is_brief).
     pub const BRIEF_BYTES: usize = 16 << 10;
 
     /// Returns a put with no lease and no options.
@@ -73,8 +73,8 @@ impl Command {
     }
 
     /// Whether the command skips the permission and alarm checks. Clients cannot propose such a command directly. A
-    /// renewal is internal because a member merges the keep-alives of many users into it, and has authorized each
-    /// keep-alive on arrival.
+    /// renewal counts as internal because a member merges the keep-alives of many users into one renewal, and has
+    /// already authorized each keep-alive.
     pub(crate) fn is_internal(&self) -> bool {
         matches!(self, Self::Tick(_) | Self::Sweep | Self::Renew(_))
     }

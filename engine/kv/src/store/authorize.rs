@@ -6,8 +6,8 @@ use crate::auth::{End, Verdict};
 use crate::{Access, Command, Delete, LeaseId, Operation, Put, Rights, Store, Txn};
 
 impl Rights<'_> {
-    /// Checks that the principal has `access` to every key attached to the lease. It takes one lookup for each span of
-    /// the user's grants, however many of the lease's keys lie in that span.
+    /// Checks that the principal has `access` to every key attached to the lease. The check takes one lookup for each
+    /// contiguous range of keys that the user may access, however many of the lease's keys lie in that range.
     pub fn lease(self, access: Access, store: &Store, lease: LeaseId) -> Verdict {
         self.by_covers(access, |cover| {
             let mut from = &[][..];

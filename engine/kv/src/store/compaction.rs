@@ -10,11 +10,13 @@ use crate::{Applied, MAX_REVISION, Refusal, Revision, Store};
 // The three constants below determine the store's hash at each log entry. They must never change, or members of
 // different releases would seem to have diverged.
 
-/// How many changes a `Compact` or `Sweep` command sweeps. That takes a millisecond or two.
+/// How many compacted changes a `Compact` or `Sweep` command cleans up. That takes a millisecond or two.
 pub(crate) const LONG_SWEEP: u64 = 2048;
-/// How many changes any other command sweeps, in addition to one for each change that it makes.
+/// How many compacted changes a command other than `Compact` or `Sweep` cleans up, in addition to one for each change
+/// that the command makes.
 pub(crate) const SHORT_SWEEP: u64 = 8;
-/// Freeing a record requires hashing it, so each multiple of this many bytes counts as one more swept change.
+/// Freeing a compacted record requires hashing it, so a large record uses more of a command's allowance for cleaning
+/// up: one more change for each multiple of this many bytes.
 const BYTES_PER_EFFORT: u64 = 4096;
 
 impl Store {
@@ -24,21 +26,22 @@ impl Store {
         self.compacted
     }
 
-    /// If the latest compaction was at `revision`, and this store applied it and did not load it from a snapshot,
-    /// returns the compaction revision before that one. Otherwise returns the current compaction revision.
+    /// Returns the compaction revision to report with a hash at `revision`. Normally that is the current compaction
+    /// revision. If the latest compaction was exactly at `revision`, the result is the compaction revision before it,
+    /// provided that this store applied that compaction itself and did not load it from a snapshot.
     pub fn compacted_before(&self, revision: Revision) -> Revision {
         self.previous_compacted.filter(|_| revision > 0 && revision == self.compacted).unwrap_or(self.compacted)
     }
 
-    /// Returns the total size of the records that sweeping has freed since this store was created or loaded.
+    /// Returns the total size of the compacted records that have been freed since this store was created or loaded.
     pub fn freed(&self) -> u64 {
         self.freed
     }
 
     /// Whether compacted history is still waiting to be freed. [`crate::Command::Sweep`] frees it faster.
     pub fn is_sweeping(&self) -> bool {
-        // Changes at exactly the compaction revision are kept, for a watch that starts there. The versions that they
-        // replaced are freed only when a later compaction sweeps those changes.
+        // Changes at exactly the compaction revision are kept, for a watch that starts there. The versions that those
+        // changes replaced are freed only after a later compaction.
         self.changes.front().is_some_and(|change| change.mod_revision < self.compacted)
     }
 
@@ -73,8 +76,8 @@ impl Store {
         self.held_for_watches = held.flatten().map(|record| record.size()).sum();
     }
 
-    /// Frees compacted history, oldest change first. `effort` is the number of changes to sweep; a large record counts
-    /// as several.
+    /// Frees compacted history, oldest change first. `effort` is the most changes to clean up; a large record counts as
+    /// several.
     pub(crate) fn sweep(&mut self, mut effort: u64) {
         while effort > 0
             && self.is_sweeping()

@@ -9,10 +9,10 @@ use std::sync::Arc;
 use crate::history::{Record, first_from};
 use crate::{KeyRange, Refusal, Revision, Store};
 
-/// Once a step has read this many changes, the step ends after the revision that it is reading.
+/// Once a read for a watch has covered this many changes, it stops at the end of the current revision.
 const STEP_CHANGES: usize = 1024;
-/// The most bytes of events in a step, unless a single revision is larger. Most gRPC clients refuse messages over 4
-/// MiB.
+/// The most bytes of events that one read for a watch returns, unless a single revision is larger. Most gRPC clients
+/// refuse messages over 4 MiB.
 const STEP_BYTES: u64 = (4 << 20) - 1024;
 
 /// One change that a watch reports. The record of a deletion has version 0.
@@ -48,13 +48,15 @@ impl ChangeCursor {
 }
 
 impl Store {
-    /// Returns the unswept changes at or after `revision`, oldest first.
+    /// Returns the changes at or after `revision`, oldest first, including compacted changes that have not been freed
+    /// yet.
     pub(crate) fn records_from(&self, revision: Revision) -> impl Iterator<Item = &Arc<Record>> {
         (first_from(&self.changes, revision)..self.changes.len()).map(|position| &self.changes[position])
     }
 
-    /// Looks for a *bulk revision*, which has more changes than a whole step, at the point where a step starting at
-    /// `from` would end. Returns that revision, and whether it is also the first revision of the step.
+    /// Checks whether a read that starts at revision `from` would run into a *bulk revision*, which by itself has more
+    /// than [`STEP_CHANGES`] changes. Returns that revision, and whether it is the first revision that the read would
+    /// cover.
     fn bulk_revision(&self, from: Revision) -> Option<(Revision, bool)> {
         let first = first_from(&self.changes, from);
         let after = |steps: usize| self.changes.get(first + steps * STEP_CHANGES).map(|change| change.mod_revision);
@@ -63,14 +65,15 @@ impl Store {
     }
 
     /// Returns the version that a change replaced, or `None` if the change created the key. The store keeps that
-    /// version until the change is swept.
+    /// version until the change has been compacted and cleaned up.
     pub(crate) fn replaced_by(&self, change: &Record) -> Option<&Arc<Record>> {
         let history = self.keys.get(&change.key).filter(|_| change.version != 1)?;
         history.at(change.mod_revision - 1)
     }
 
-    /// Calls `visitor` with the changes of one step, from revision `from` to at most `until`, and returns the last
-    /// revision visited. If `visitor` returns `Break`, the step ends after the rest of the current revision.
+    /// Calls `visitor` with the changes of a bounded run of whole revisions, from `from` to at most `until`, and
+    /// returns the last revision covered. If `visitor` returns `Break`, the run stops at the end of the current
+    /// revision.
     fn step(
         &self,
         from: Revision,
@@ -113,8 +116,8 @@ impl Store {
         }))
     }
 
-    /// If the next call of [`Self::events`] would be slow, because it must scan one revision with very many changes,
-    /// returns that revision. If it returns `None`, the call is quick.
+    /// If [`Self::events`] with the same arguments would be slow, because it must scan one revision with very many
+    /// changes, returns that revision. `None` means that the call would be quick.
     pub fn long_step(&self, interest: &WatchFilter, from: Revision, until: Revision) -> Option<Revision> {
         let (bulk, is_next) = self.bulk_revision(from)?;
         (is_next && bulk <= until && from >= self.compacted && !self.is_narrow(interest)).then_some(bulk)
@@ -126,8 +129,8 @@ impl Store {
         !self.spans_more_than(&interest.keys, STEP_CHANGES)
     }
 
-    /// Reads one step for a watch, starting at revision `from`. Returns the matching events and the last revision that
-    /// the step covered, which is at most `until`.
+    /// Reads a bounded run of whole revisions for a watch, starting at revision `from`. Returns the matching events and
+    /// the last revision covered, which is at most `until`.
     pub fn events(
         &self,
         interest: &WatchFilter,
@@ -137,7 +140,7 @@ impl Store {
         self.events_within(STEP_BYTES, interest, from, until)
     }
 
-    /// Like [`Self::events`], but limits the step to `max_bytes` of events. A single revision may still exceed that.
+    /// Like [`Self::events`], but returns at most `max_bytes` of events, unless a single revision is larger than that.
     pub fn events_within(
         &self,
         max_bytes: u64,

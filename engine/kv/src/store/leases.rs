@@ -1,4 +1,4 @@
-//! What grants, revocations and ticks do to the store, and the queries on leases.
+//! What lease grants, revocations and ticks of the lease clock do to the store, and the queries on leases.
 
 use std::time::Duration;
 
@@ -8,10 +8,10 @@ use crate::history::Record;
 use crate::lease::Countdown;
 use crate::{Applied, Detail, LeaseId, Refusal, Store, Tick, TimeToLive};
 
-/// A tick stops expiring leases once the expired leases plus their keys reach this number. All keys of one lease are
-/// always deleted together, even if that exceeds the limit.
+/// One tick of the lease clock stops expiring leases once the expired leases plus their keys reach this number. All
+/// keys of one lease are always deleted together, even if that exceeds the limit.
 const EXPIRIES_PER_TICK: u64 = 1024;
-/// The most countdowns that one tick starts.
+/// The most leases whose TTL countdowns one tick of the lease clock starts.
 const STARTS_PER_TICK: usize = 4096;
 
 impl Store {
@@ -32,7 +32,8 @@ impl Store {
         self.leases.keys.get(&lease).into_iter().flatten().map(|key| Bytes::copy_from_slice(key))
     }
 
-    /// Whether the last tick reached its work limit, and left countdowns to start or leases to expire.
+    /// Whether the last tick of the lease clock reached its work limit, and left some leases to be expired, or their
+    /// countdowns to be started, by the next tick.
     pub(crate) fn has_overdue_leases(&self) -> bool {
         self.leases.next_to_start().or(self.leases.next_to_expire()).is_some()
     }

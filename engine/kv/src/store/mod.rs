@@ -35,7 +35,8 @@ use crate::{Alarm, Auth, Command, Delete, KeyRange, KeyValue, Put, Revision, Tok
 pub struct Store {
     /// The history of each key, in key order.
     pub(crate) keys: Index,
-    /// Every record that has not been swept, in the order the changes were made. Watches read this list.
+    /// The changes in the order they were made, from the oldest that no compaction has cleaned up yet. Watches read
+    /// this list.
     pub(crate) changes: Vector<Arc<Record>>,
     pub(crate) revision: Revision,
     /// The compaction revision, or -1 before the first compaction.
@@ -52,7 +53,8 @@ pub struct Store {
     pub(crate) leases: Leases,
     pub(crate) auth: Arc<Auth>,
     pub(crate) alarms: Arc<BTreeSet<Alarm>>,
-    /// The bytes that sweeping has freed. It is local to this member, and is neither saved nor hashed.
+    /// The total bytes of compacted records that have been freed. This count is local to the member, and is neither
+    /// saved nor hashed.
     pub(crate) freed: u64,
     /// The compaction revision before the latest compaction. It is local to this member, and is neither saved nor
     /// hashed.
@@ -174,8 +176,8 @@ impl Store {
         if let Err(refusal) = self.check_alarms(&command) {
             return Ok(Outcome { revision: self.revision, result: Err(refusal) });
         }
-        // All changes of a command share one new revision, and a command that changes no key uses none. A tick is the
-        // exception: it uses one revision for each lease whose keys it deletes.
+        // All changes of a command share one new revision, and a command that changes no key creates no revision. A
+        // tick of the lease clock is the exception: it creates one revision for each expired lease that had keys.
         let (revision, changes_before) = (self.revision + 1, self.changes.len());
         let detailed = |detail| Applied { detail, ..Applied::default() };
         let result = match &command {
@@ -242,8 +244,9 @@ impl Store {
             let present = history.and_then(History::present);
             let value = match present {
                 Some(present) if put.keep_value => present.value.clone(),
-                // The value is a slice of its command, and would keep the whole command alive. Share it only if it
-                // makes up nearly all of the command; the log holds the same bytes, so that saves a copy.
+                // The value is a slice of its encoded command, and would keep the whole command in memory. So it is
+                // copied, unless it makes up nearly all of the command. In that case sharing saves a copy, because the
+                // log holds the same bytes.
                 _ if command_bytes.saturating_sub(put.value.len()) <= put.value.len() / 8 => put.value.clone(),
                 _ => Bytes::copy_from_slice(&put.value),
             };
@@ -286,7 +289,7 @@ impl Store {
     }
 
     /// Appends the record that `next` builds from the key's history. Every change to a key goes through this function,
-    /// which keeps the index, sizes, hash, leases and revision in step.
+    /// which keeps the index, sizes, hash, leases and revision consistent.
     fn change(&mut self, key: &[u8], next: impl FnOnce(Option<&History>) -> Record) {
         let (record, (replaced, lease)) = self.keys.edit(key, |history| {
             let record = Arc::new(next(history.as_deref()));

@@ -28,7 +28,7 @@ pub enum Detail {
     Txn(TxnOutcome),
     /// The TTL in seconds of each lease in the renewal, or zero for a lease that does not exist.
     Renewed(Vec<i64>),
-    /// The tick took effect. A tick that is ignored gives [`Detail::None`].
+    /// The tick advanced the lease clock. A tick that is ignored gives [`Detail::None`].
     Ticked,
 }
 

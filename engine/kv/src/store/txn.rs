@@ -8,7 +8,8 @@ use std::ops::ControlFlow;
 use crate::history::Record;
 use crate::{Answer, Compare, Operation, Refusal, Revision, Store, Target, Txn, TxnOutcome};
 
-/// The most keys that a read may visit inline. A longer read is handed to another thread.
+/// The most keys that a read may visit on the thread that applies the log or serves the connection. A longer read is
+/// handed to another thread.
 pub const INLINE_SCAN_KEYS: usize = 256;
 /// Comparing this many bytes of a value takes about as long as visiting one key.
 const BYTES_PER_KEY: usize = 1024;
@@ -63,7 +64,8 @@ impl Store {
                 self.readable_revision(query.revision)?;
             }
         }
-        // The reads of one txn share the inline limit, because many small reads take as long as one large one.
+        // The reads of one txn share the limit on keys that are read on this thread, because many small reads take as
+        // long as one large read.
         let reads = plan.operations.iter().filter(|operation| matches!(operation, Operation::Range(_))).count();
         let inline_keys = wants_response.then(|| INLINE_SCAN_KEYS / reads.max(1));
         Ok(self.perform(txn, &mut plan.choices.into_iter(), self.revision + 1, inline_keys, command_bytes))
@@ -92,8 +94,9 @@ impl Store {
         verdict.unwrap_or_else(|| compare.matches_record(&Record::deletion(Default::default(), 0)))
     }
 
-    /// Runs the operations of the branches that `choices` selects. A read of more than `inline_keys` keys is deferred.
-    /// If `inline_keys` is `None`, no client waits for the result, and reads are skipped.
+    /// Runs the operations of the branches that `choices` selects. A read of more than `inline_keys` keys is not run,
+    /// but returned as [`Answer::Deferred`] for another thread. If `inline_keys` is `None`, no client waits for the
+    /// result, and reads are skipped.
     fn perform(
         &mut self,
         txn: &Txn,
