@@ -105,8 +105,8 @@ impl Budget {
 
     /// Returns whether less than `numerator / denominator` of the budget is in use. Optional uses of memory, such as
     /// caches, check this first.
-    pub fn is_under(&self, quarters: usize) -> bool {
-        self.used() < self.limit / 4 * quarters
+    pub fn is_usage_below_fraction(&self, numerator: usize, denominator: usize) -> bool {
+        self.used() < self.limit / denominator * numerator
     }
 
     /// Returns whether any of the budget is free. Returning false also flags the budget as exhausted, which lets

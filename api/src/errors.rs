@@ -28,7 +28,7 @@ pub(crate) enum Error {
     /// The compares of a txn cover too many keys.
     TooManyComparedKeys,
     /// A txn was applied, but the results of its reads are too large to send.
-    AnswerTooLarge,
+    ResponseTooLarge,
     NoSpace,
     Corrupt,
     TooManyAlarms,
@@ -86,7 +86,7 @@ impl Error {
             Self::TooManyOperations => (Code::InvalidArgument, "too many operations in txn request", "too_large"),
             Self::NestedTooDeeply => (Code::InvalidArgument, "txn request is nested too deeply", "too_large"),
             Self::TooManyComparedKeys => (Code::InvalidArgument, "txn request compares too many keys", "too_large"),
-            Self::AnswerTooLarge => (Code::OutOfRange, "txn was applied, but its response is too large", "too_large"),
+            Self::ResponseTooLarge => (Code::OutOfRange, "txn was applied, but its response is too large", "too_large"),
             Self::NoSpace => (Code::ResourceExhausted, "mvcc: database space exceeded", "no_space"),
             Self::Corrupt => (Code::DataLoss, "corrupt cluster", "corrupt"),
             Self::TooManyAlarms => {

@@ -31,7 +31,7 @@ impl Default for ConnectionId {
 struct TokenRecord {
     /// When the token expires at this member, in milliseconds since the machine booted. The time is set to zero once
     /// the token is found to have expired, so that a concurrent renewal cannot revive the token.
-    end: AtomicU64,
+    expires_at: AtomicU64,
     /// The connection on which the user logged in, or `None` if the login was at another member or has been forgotten.
     login: Option<ConnectionId>,
 }
@@ -58,7 +58,7 @@ impl Clocks for TokenClock {
 pub(crate) struct Lifetimes<C = TokenClock> {
     clock: Arc<C>,
     /// The lifetime of a token, in milliseconds.
-    milliseconds: u64,
+    lifetime_millis: u64,
     renewal: TokenRenewal,
     records: RwLock<HashMap<Mac, TokenRecord>>,
 }
@@ -69,8 +69,8 @@ fn wall_clock() -> u64 {
 
 impl<C: Clocks> Lifetimes<C> {
     pub fn new(clock: Arc<C>, logins: &LoginSettings) -> Self {
-        let (milliseconds, renewal) = (logins.token_lifetime.as_millis() as u64, logins.token_renewal);
-        Self { clock, milliseconds, renewal, records: RwLock::default() }
+        let (lifetime_millis, renewal) = (logins.token_lifetime.as_millis() as u64, logins.token_renewal);
+        Self { clock, lifetime_millis, renewal, records: RwLock::default() }
     }
 
     /// Issues a token for a user who has logged in on the connection `login`. `stamp` is the user's
@@ -85,10 +85,10 @@ impl<C: Clocks> Lifetimes<C> {
         login: ConnectionId,
         by_token_clock: bool,
     ) -> String {
-        let end = self.clock.since_boot() + self.milliseconds;
+        let expires_at = self.clock.since_boot() + self.lifetime_millis;
         let expiry = match self.clock.shared() {
-            _ if !by_token_clock => Expiry::WallClock(wall_clock() + self.milliseconds),
-            ClockReading { epoch, time: Some(now) } => Expiry::TokenClock { epoch, time: now + self.milliseconds },
+            _ if !by_token_clock => Expiry::WallClock(wall_clock() + self.lifetime_millis),
+            ClockReading { epoch, time: Some(now) } => Expiry::TokenClock { epoch, time: now + self.lifetime_millis },
             // This member does not know the time on the cluster's token clock, so it cannot set an expiry time that
             // other members could check. The token gets an expiry time in the past, and is valid only at this member,
             // which remembers the real expiry time in `records`.
@@ -96,7 +96,7 @@ impl<C: Clocks> Lifetimes<C> {
         };
         let text = token::issue(key, user, stamp, expiry);
         if let Some((mac, _)) = Token::new(text.as_bytes()).mac_and_expiry() {
-            self.remember(mac, TokenRecord { end: end.into(), login: Some(login) });
+            self.remember(mac, TokenRecord { expires_at: expires_at.into(), login: Some(login) });
         }
         text
     }
@@ -106,9 +106,9 @@ impl<C: Clocks> Lifetimes<C> {
     /// the time on the cluster's token clock.
     pub fn has_expired(&self, token: &Token) -> Option<bool> {
         // A malformed token is not reported as expired. It is refused later, when its MAC is checked.
-        let Some((mac, end)) = token.mac_and_expiry() else { return Some(false) };
-        let by_own_expiry = match end {
-            Expiry::WallClock(end) => Some(end <= wall_clock()),
+        let Some((mac, expires_at)) = token.mac_and_expiry() else { return Some(false) };
+        let by_own_expiry = match expires_at {
+            Expiry::WallClock(expires_at) => Some(expires_at <= wall_clock()),
             Expiry::TokenClock { epoch, time } => match self.clock.shared() {
                 ClockReading { epoch: present, time: Some(now) } => Some(epoch != present || time <= now),
                 ClockReading { epoch: present, time: None } => (epoch < present).then_some(true),
@@ -119,7 +119,9 @@ impl<C: Clocks> Lifetimes<C> {
         }
         let now = self.clock.since_boot();
         match self.records.read().get(mac) {
-            Some(record) => Some(record.end.fetch_update(Relaxed, Relaxed, |end| (end <= now).then_some(0)).is_ok()),
+            Some(record) => Some(
+                record.expires_at.fetch_update(Relaxed, Relaxed, |expires_at| (expires_at <= now).then_some(0)).is_ok(),
+            ),
             None => by_own_expiry,
         }
     }
@@ -129,20 +131,21 @@ impl<C: Clocks> Lifetimes<C> {
     pub fn on_used(&self, token: &Token, connection: ConnectionId) {
         let Some((mac, _)) = token.mac_and_expiry().filter(|_| self.renewal != TokenRenewal::Never) else { return };
         let (now, is_any) = (self.clock.since_boot(), self.renewal == TokenRenewal::AnyConnection);
-        let renewed = now + self.milliseconds;
+        let renewed = now + self.lifetime_millis;
         if let Some(record) = self.records.read().get(mac) {
             if is_any || record.login == Some(connection) {
-                let _ =
-                    record.end.fetch_update(Relaxed, Relaxed, |end| (now < end && end < renewed).then_some(renewed));
+                let _ = record.expires_at.fetch_update(Relaxed, Relaxed, |expires_at| {
+                    (now < expires_at && expires_at < renewed).then_some(renewed)
+                });
             }
-            if !is_any || now < record.end.load(Relaxed) {
+            if !is_any || now < record.expires_at.load(Relaxed) {
                 return;
             }
         }
         // `records` has no unexpired entry for the token. The token may still be valid by the expiry time that it
         // carries, for example if another member issued it, and then it gets a new entry.
         if is_any && self.has_expired(token) == Some(false) {
-            self.remember(mac, TokenRecord { end: renewed.into(), login: None });
+            self.remember(mac, TokenRecord { expires_at: renewed.into(), login: None });
         }
     }
 
@@ -151,9 +154,9 @@ impl<C: Clocks> Lifetimes<C> {
     fn remember(&self, mac: &Mac, record: TokenRecord) {
         let mut records = self.records.write();
         if records.len() >= limits::RENEWABLE_TOKENS {
-            let mut ends = Vec::from_iter(records.values().map(|record| record.end.load(Relaxed)));
+            let mut ends = Vec::from_iter(records.values().map(|record| record.expires_at.load(Relaxed)));
             let median = *ends.select_nth_unstable(limits::RENEWABLE_TOKENS / 2).1;
-            records.retain(|_, record| record.end.load(Relaxed) > median);
+            records.retain(|_, record| record.expires_at.load(Relaxed) > median);
         }
         records.insert(*mac, record);
     }

@@ -43,10 +43,10 @@ fn mac_key(key: &TokenKey) -> hmac::Key {
 }
 
 /// Builds and signs the text of a token.
-pub(crate) fn issue(key: &TokenKey, user: &str, stamp: u64, end: Expiry) -> String {
+pub(crate) fn issue(key: &TokenKey, user: &str, stamp: u64, expiry: Expiry) -> String {
     // The random number makes two tokens differ even if they have the same user and the same expiry time.
-    let (format, numbers) = match end {
-        Expiry::WallClock(end) => (BY_WALL_CLOCK, vec![stamp, end]),
+    let (format, numbers) = match expiry {
+        Expiry::WallClock(expiry) => (BY_WALL_CLOCK, vec![stamp, expiry]),
         Expiry::TokenClock { epoch, time } => (BY_TOKEN_CLOCK, vec![stamp, time, epoch, rand::random()]),
     };
     let numbers = numbers.into_iter().flat_map(u64::to_le_bytes);
@@ -70,7 +70,7 @@ struct Claims {
     /// The auth revision at which the user's password or the token key had last been set when the token was issued. The
     /// token is refused once either has been set again.
     stamp: u64,
-    end: Expiry,
+    expiry: Expiry,
     mac: Mac,
     /// Identifies the token key with which the MAC was last verified, by the auth revision at which that key was set.
     /// It is zero if the MAC has not been verified.
@@ -83,16 +83,16 @@ impl Claims {
         let (body, &mac) = bytes.split_last_chunk::<MAC_BYTES>()?;
         let (&format, rest) = body.split_first()?;
         let (stamp, rest) = rest.split_first_chunk()?;
-        let (end, rest) = rest.split_first_chunk()?;
-        let (stamp, end) = (u64::from_le_bytes(*stamp), u64::from_le_bytes(*end));
-        let (end, user) = match format {
-            BY_WALL_CLOCK => (Expiry::WallClock(end), rest),
+        let (expiry, rest) = rest.split_first_chunk()?;
+        let (stamp, expiry) = (u64::from_le_bytes(*stamp), u64::from_le_bytes(*expiry));
+        let (expiry, user) = match format {
+            BY_WALL_CLOCK => (Expiry::WallClock(expiry), rest),
             BY_TOKEN_CLOCK => {
-                (Expiry::TokenClock { epoch: u64::from_le_bytes(*rest.first_chunk()?), time: end }, rest.get(16..)?)
+                (Expiry::TokenClock { epoch: u64::from_le_bytes(*rest.first_chunk()?), time: expiry }, rest.get(16..)?)
             }
             _ => return None,
         };
-        Some(Self { user: str::from_utf8(user).ok()?.into(), stamp, end, mac, signed_by: 0.into(), bytes })
+        Some(Self { user: str::from_utf8(user).ok()?.into(), stamp, expiry, mac, signed_by: 0.into(), bytes })
     }
 }
 
@@ -110,7 +110,7 @@ impl Token {
     /// Returns the MAC, which identifies the token, and the expiry time that the token claims. Neither is verified
     /// here. Returns `None` for a malformed token.
     pub fn mac_and_expiry(&self) -> Option<(&Mac, Expiry)> {
-        self.claims.as_ref().map(|claims| (&claims.mac, claims.end))
+        self.claims.as_ref().map(|claims| (&claims.mac, claims.expiry))
     }
 
     /// Verifies the MAC and returns the token's principal. This does not check the expiry time. Nor does it check
@@ -147,8 +147,8 @@ mod tests {
     fn a_token_with_any_bit_changed_or_any_end_cut_off_is_refused() {
         let store = enabled();
         let principal = |bytes: &[u8]| Token::new(URL_SAFE_NO_PAD.encode(bytes).as_bytes()).principal(store.auth());
-        for end in [Expiry::WallClock(5), Expiry::TokenClock { epoch: 1, time: 5 }] {
-            let bytes = URL_SAFE_NO_PAD.decode(issue(&KEY, "alice", 9, end)).unwrap();
+        for expiry in [Expiry::WallClock(5), Expiry::TokenClock { epoch: 1, time: 5 }] {
+            let bytes = URL_SAFE_NO_PAD.decode(issue(&KEY, "alice", 9, expiry)).unwrap();
             assert_eq!(principal(&bytes), Ok(Principal::Token { user: "alice".into(), stamp: 9 }));
             for bit in 0..8 * bytes.len() {
                 let mut changed = bytes.clone();

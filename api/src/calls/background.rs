@@ -59,7 +59,7 @@ async fn keep_token_clock_known(service: Arc<Service>) {
 /// updates the gauges. It also reports compactions to the memory budget for responses, because a response to a slow
 /// client can keep compacted records in memory.
 async fn refresh_caches_and_gauges(service: Arc<Service>) {
-    let Service { node, metrics, limits, answers, batches, .. } = &*service;
+    let Service { node, metrics, limits, response_budget, batches, .. } = &*service;
     metrics.quota.set(limits.quota_bytes.try_into().unwrap_or(i64::MAX));
     metrics.answer_budget.set(limits.answer_bytes.try_into().unwrap_or(i64::MAX));
     loop {
@@ -73,8 +73,8 @@ async fn refresh_caches_and_gauges(service: Arc<Service>) {
             metrics.alarms.set(store.alarms().count() as i64);
             (store.compacted(), store.freed())
         };
-        answers.on_compacted(compacted, freed);
-        metrics.answer_bytes.set(answers.used() as i64);
+        response_budget.on_compacted(compacted, freed);
+        metrics.answer_bytes.set(response_budget.used() as i64);
         metrics.store_size.set(node.store().size_in_use() as i64);
         metrics.auth_enabled.set(node.store().auth().is_enabled().into());
         metrics.disk_stalled.set(node.is_disk_stalled().into());

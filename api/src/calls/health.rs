@@ -29,8 +29,8 @@ impl Service {
         leaderless.mark_changed();
         let changes = stream::unfold(leaderless, |mut leaderless| async move {
             leaderless.changed().await.ok()?;
-            let answer = health(*leaderless.borrow_and_update());
-            Some((Ok(answer), leaderless))
+            let response = health(*leaderless.borrow_and_update());
+            Some((Ok(response), leaderless))
         });
         changes.boxed()
     }

@@ -187,7 +187,7 @@ impl Service {
         has_answered: &mut bool,
     ) -> Vec<Result<LeaseKeepAliveResponse, Status>> {
         let Group { renewal, mut refusal, repeats, late } = group;
-        let (mut answers, mut used_up) = (Vec::new(), Vec::new());
+        let (mut responses, mut used_up) = (Vec::new(), Vec::new());
         if let Some(Renewal { requested_at, revision, leases }) = renewal {
             let (header, waited) = (self.header(revision), requested_at.elapsed());
             let latency = self.metrics.request_latency.with_label_values(&["LeaseKeepAlive"]);
@@ -195,11 +195,11 @@ impl Service {
                 latency.observe(waited.as_secs_f64());
                 match ttl_left(seconds, waited) {
                     0 if seconds > 0 => used_up.push(id),
-                    ttl => answers.push(Ok(LeaseKeepAliveResponse { header, id, ttl })),
+                    ttl => responses.push(Ok(LeaseKeepAliveResponse { header, id, ttl })),
                 }
             }
         }
-        *has_answered |= !answers.is_empty();
+        *has_answered |= !responses.is_empty();
         if !used_up.is_empty() && repeats == MAX_REPEATED_RENEWALS && !*has_answered {
             refusal = refusal.or_else(|| Some(self.refuse(Error::TimedOut)));
         } else if !used_up.is_empty()
@@ -209,8 +209,8 @@ impl Service {
             let (service, group) = (self.clone(), Group { renewal: None, refusal: None, repeats: repeats + 1, late });
             self.answer_late(permit, group, async move { service.renew_all(used_up).await }.boxed());
         }
-        answers.extend(refusal.map(Err));
-        answers
+        responses.extend(refusal.map(Err));
+        responses
     }
 }
 

@@ -45,16 +45,16 @@ impl Service {
             self.node.read_barrier().await?;
         }
         let header = self.header(0);
-        let answer = move |store: &Store, query: &Query| {
+        let build = move |store: &Store, query: &Query| {
             let header = lazy_responses::header_at(header, store);
             Ok(lazy_responses::selection(header, store.select(query)?, query, store.revision()))
         };
         let length = {
             let store = self.node.store();
-            let Some(length) = scan_length(&store, &query) else { return answer(&store, &query) };
+            let Some(length) = scan_length(&store, &query) else { return build(&store, &query) };
             length
         };
-        self.scan_for_response(length, move |store| answer(store, &query)).await
+        self.scan_for_response(length, move |store| build(store, &query)).await
     }
 
     /// Compacts the history. With `physical`, the call also waits until the compacted records have been freed.

@@ -76,7 +76,7 @@ impl Service {
     /// Streams the pages from `first` on. Each page is read on a blocking thread, through the queue for short reads.
     fn pages(self: Arc<Self>, first: Cursor) -> impl stream::Stream<Item = Result<LazyResponse, Error>> {
         stream::try_unfold(Some(first), move |cursor| {
-            let (header, budget) = (self.header(0), self.answers.clone());
+            let (header, budget) = (self.header(0), self.response_budget.clone());
             let page = cursor.map(|cursor| {
                 self.scans.run(ScanLength::Short, Some(budget.clone()), move |store| {
                     let (page, next) = cursor.next_page(store, header)?;

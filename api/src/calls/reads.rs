@@ -38,7 +38,7 @@ impl Service {
         length: ScanLength,
         build: impl FnOnce(&Store) -> Result<LazyResponse, Error> + Send + 'static,
     ) -> Result<LazyResponse, Error> {
-        let budget = self.answers.clone();
+        let budget = self.response_budget.clone();
         self.scans.run(length, Some(budget.clone()), move |store| Ok(build(store)?.charged_to(&budget))).await
     }
 }

@@ -30,9 +30,9 @@ pub(crate) struct Service {
     /// Issues tokens, and tracks when they expire.
     pub lifetimes: Lifetimes,
     /// The memory budget for requests that are being received or processed.
-    pub requests: Arc<Budget>,
+    pub request_budget: Arc<Budget>,
     /// The memory budget for responses that clients have not read yet.
-    pub answers: Arc<Budget>,
+    pub response_budget: Arc<Budget>,
     /// Limits the calls that are in progress.
     pub in_progress: Semaphore,
     /// Limits the open streams, and the calls that wait for a lock or an election.
@@ -91,12 +91,13 @@ impl Service {
         // This creates the time series, so that it is exported as zero before the first refusal.
         metrics.request_refusals.with_label_values(&[Error::TooManyRequests.reason()]).reset();
         let semaphore = |count: usize| Arc::new(Semaphore::new(count.min(Semaphore::MAX_PERMITS)));
-        let (answers, scans) = (Budget::new(limits.answer_bytes), Scans::new(node.clone(), limits.threads.max(2)));
+        let (response_budget, scans) =
+            (Budget::new(limits.answer_bytes), Scans::new(node.clone(), limits.threads.max(2)));
         Self {
             hub: Hub::new(node.clone()),
-            batches: Batches::new(answers.clone(), scans.clone(), limits.request_bytes),
+            batches: Batches::new(response_budget.clone(), scans.clone(), limits.request_bytes),
             leaderless: watch::Sender::new(node.status().leader.is_none()),
-            requests: Budget::new(limits.arriving_bytes),
+            request_budget: Budget::new(limits.arriving_bytes),
             in_progress: Semaphore::new(limits::REQUESTS_IN_PROGRESS),
             backups: semaphore(limits::RUNNING_BACKUPS),
             watches: semaphore(limits.watches),
@@ -108,7 +109,7 @@ impl Service {
             lifetimes: Lifetimes::new(node.token_clock().clone(), &logins),
             freshness: Freshness::new(&node),
             logins,
-            answers,
+            response_budget,
             scans,
             node,
             metrics,

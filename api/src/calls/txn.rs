@@ -186,7 +186,7 @@ fn build_response(
     let responses = done.answers.into_iter().map(|answer| {
         let mut read = |response: LazyResponse| {
             allowance.bytes =
-                allowance.bytes.checked_sub(response.length + response.held).ok_or(Error::AnswerTooLarge)?;
+                allowance.bytes.checked_sub(response.length + response.held).ok_or(Error::ResponseTooLarge)?;
             require(Instant::now() < allowance.deadline, Error::TimedOut)?;
             Ok::<_, Error>((Field(1, "response_range"), response))
         };

@@ -34,7 +34,7 @@ const FORBIDDEN: &str = "rpc error: code = PermissionDenied desc = etcdserver: p
 
 /// One watch of a stream.
 struct Watch {
-    interest: WatchFilter,
+    filter: WatchFilter,
     /// The next revision to read. The events of all earlier revisions have been sent.
     next: Revision,
     /// The revision at which the client asked to start, or zero for the current revision. No progress report is sent
@@ -46,7 +46,7 @@ struct Watch {
     fragments: bool,
     wants_progress: bool,
     /// Whether no event has been sent since the last periodic progress report was due.
-    quiet: bool,
+    is_quiet: bool,
     /// Counts the watch against the limit on watches, and in the metric.
     _permit: (OwnedSemaphorePermit, GaugeGuard),
 }
@@ -56,8 +56,8 @@ impl Watch {
     /// that was read.
     fn events(&self, store: &Store, until: Revision) -> Result<(Vec<kv::Event>, Revision), Refusal> {
         match self.fragments {
-            true => store.events_within(limits::FRAGMENTED_STEP_BYTES, &self.interest, self.next, until),
-            false => store.events(&self.interest, self.next, until),
+            true => store.events_within(limits::FRAGMENTED_STEP_BYTES, &self.filter, self.next, until),
+            false => store.events(&self.filter, self.next, until),
         }
     }
 }
@@ -137,7 +137,8 @@ impl Service {
             timer,
             _subscription: self.node.feed().subscribe(),
         };
-        stream::try_unfold(state, |mut state| async { Ok(state.next().await?.map(|answer| (answer, state))) }).boxed()
+        stream::try_unfold(state, |mut state| async { Ok(state.next().await?.map(|response| (response, state))) })
+            .boxed()
     }
 }
 
@@ -148,8 +149,8 @@ impl WatchStream {
     /// watch left. The Java client relies on that: it never resets the stream of a watcher that it closes.
     async fn next(&mut self) -> Result<Option<LazyResponse>, Status> {
         loop {
-            if let Some(answer) = self.sending.as_mut().and_then(Iterator::next).or_else(|| self.outbox.pop_front()) {
-                return Ok(Some(answer));
+            if let Some(response) = self.sending.as_mut().and_then(Iterator::next).or_else(|| self.outbox.pop_front()) {
+                return Ok(Some(response));
             }
             self.sending = None;
             self.collect_woken();
@@ -188,11 +189,11 @@ impl WatchStream {
         self.service.freshness.until_may_reveal().await;
         let auth = self.service.node.store().auth().clone();
         let (rights, revision) = (self.credential.rights(&auth)?, self.service.revision());
-        let is_denied = |watch: &Watch| rights.keys(Access::Read, &watch.interest.keys).is_err();
+        let is_denied = |watch: &Watch| rights.keys(Access::Read, &watch.filter.keys).is_err();
         for id in Vec::from_iter(self.watches.iter().filter(|(_, watch)| is_denied(watch)).map(|(&id, _)| id)) {
             self.watches.remove(&id);
-            let answer = self.cancellation(id, revision, FORBIDDEN);
-            self.outbox.push_back(answer.into());
+            let response = self.cancellation(id, revision, FORBIDDEN);
+            self.outbox.push_back(response.into());
         }
         for queue in self.progress.iter_mut().map(|progress| &mut progress.arrived).chain([&mut self.behind]) {
             queue.retain(|id| self.watches.contains_key(id));
@@ -201,12 +202,12 @@ impl WatchStream {
         Ok(())
     }
 
-    fn answer(&self, watch_id: i64, revision: Revision) -> WatchResponse {
+    fn response(&self, watch_id: i64, revision: Revision) -> WatchResponse {
         WatchResponse { header: self.service.header(revision), watch_id, ..WatchResponse::default() }
     }
 
     fn cancellation(&self, watch_id: i64, revision: Revision, reason: &str) -> WatchResponse {
-        WatchResponse { canceled: true, cancel_reason: reason.into(), ..self.answer(watch_id, revision) }
+        WatchResponse { canceled: true, cancel_reason: reason.into(), ..self.response(watch_id, revision) }
     }
 
     /// Moves the watches whose keys have changed from the stream's inbox to `behind`, the queue of watches to serve.
@@ -237,16 +238,16 @@ impl WatchStream {
                     result => Ok(result?),
                 };
                 let revision = self.service.revision();
-                let answer = match allowed.and_then(|()| self.create(keys, request, revision)) {
-                    Ok(id) => self.answer(id, revision),
+                let response = match allowed.and_then(|()| self.create(keys, request, revision)) {
+                    Ok(id) => self.response(id, revision),
                     Err(reason) => self.cancellation(NO_WATCH, revision, reason),
                 };
-                self.outbox.push_back(WatchResponse { created: true, ..answer }.into());
+                self.outbox.push_back(WatchResponse { created: true, ..response }.into());
             }
             Some(RequestUnion::CancelRequest(request)) if self.watches.remove(&request.watch_id).is_some() => {
                 self.behind.retain(|&id| id != request.watch_id);
-                let answer = self.cancellation(request.watch_id, self.service.revision(), "");
-                self.outbox.push_back(answer.into());
+                let response = self.cancellation(request.watch_id, self.service.revision(), "");
+                self.outbox.push_back(response.into());
             }
             Some(RequestUnion::ProgressRequest(_)) => self.begin_progress(true).await,
             _ => {}
@@ -291,13 +292,13 @@ impl WatchStream {
             self.behind.push_back(id);
         }
         let watch = Watch {
-            interest: WatchFilter { keys, skip_puts, skip_deletes, want_previous: prev_kv },
+            filter: WatchFilter { keys, skip_puts, skip_deletes, want_previous: prev_kv },
             next: if start_revision == 0 { revision + 1 } else { start_revision },
             start: start_revision,
             parking,
             fragments: fragment,
             wants_progress: progress_notify,
-            quiet: true,
+            is_quiet: true,
             _permit: (permit, GaugeGuard::new(&self.service.metrics.watches)),
         };
         self.watches.insert(id, watch);
@@ -326,7 +327,7 @@ impl WatchStream {
             |revision| WatchResponse { header: service.header(revision), watch_id: id, ..WatchResponse::default() };
         let step = {
             let store = service.node.store();
-            match store.long_step(&watch.interest, watch.next, until) {
+            match store.long_step(&watch.filter, watch.next, until) {
                 _ if store.auth().revision() != self.checked_auth_revision || !service.freshness.may_reveal(&store) => {
                     Step::RightsUnchecked
                 }
@@ -349,9 +350,9 @@ impl WatchStream {
                 return Ok(false);
             }
             Step::Bulk(bulk) => {
-                match service.batches.for_bulk_revision(head(bulk), &watch.interest, bulk, watch.fragments).await {
+                match service.batches.for_bulk_revision(head(bulk), &watch.filter, bulk, watch.fragments).await {
                     Ok(responses) => {
-                        (watch.next, watch.quiet) = (bulk + 1, watch.quiet && responses.is_empty());
+                        (watch.next, watch.is_quiet) = (bulk + 1, watch.is_quiet && responses.is_empty());
                         self.sending = Some(responses);
                     }
                     // The watch's next read runs into the compaction too, and then cancels the watch.
@@ -362,13 +363,13 @@ impl WatchStream {
             Step::Events { events, reached, is_latest } => {
                 watch.next = watch.next.max(reached + 1);
                 if is_latest {
-                    watch.parking = service.hub.park(&watch.interest.keys, reached, &self.inbox, id);
+                    watch.parking = service.hub.park(&watch.filter.keys, reached, &self.inbox, id);
                 }
                 if !events.is_empty() {
-                    watch.quiet = false;
+                    watch.is_quiet = false;
                     let head = head(reached);
                     match Batches::unshared_response(&head, &events) {
-                        Some(answer) => self.outbox.push_back(answer),
+                        Some(response) => self.outbox.push_back(response),
                         None => self.sending = Some(service.batches.for_events(head, events, watch.fragments)),
                     }
                 }
@@ -396,16 +397,16 @@ impl WatchStream {
     /// idle watch that asked for such reports.
     fn report(&mut self, Progress { revision, requested, arrived }: Progress) {
         self.behind = arrived;
-        let answer = self.answer(NO_WATCH, revision);
+        let response = self.response(NO_WATCH, revision);
         if requested {
             // A requested report is one response for all watches of the stream. As in etcd, it is not sent while any
             // watch has a start revision in the future.
             let have_started = self.watches.values().all(|watch| watch.start <= revision);
-            return self.outbox.extend(have_started.then(|| answer.into()));
+            return self.outbox.extend(have_started.then(|| response.into()));
         }
         for (&watch_id, watch) in &mut self.watches {
-            if std::mem::replace(&mut watch.quiet, true) && watch.wants_progress && watch.start <= revision {
-                self.outbox.push_back(WatchResponse { watch_id, ..answer.clone() }.into());
+            if std::mem::replace(&mut watch.is_quiet, true) && watch.wants_progress && watch.start <= revision {
+                self.outbox.push_back(WatchResponse { watch_id, ..response.clone() }.into());
             }
         }
     }

@@ -86,8 +86,10 @@ impl Service {
         if keys <= INLINE_SCAN_KEYS {
             return build();
         }
-        let (length, budget) =
-            (if keys <= limits::SHORT_SCAN_KEYS { ScanLength::Short } else { ScanLength::Long }, self.answers.clone());
+        let (length, budget) = (
+            if keys <= limits::SHORT_SCAN_KEYS { ScanLength::Short } else { ScanLength::Long },
+            self.response_budget.clone(),
+        );
         self.scans.run(length, None, move |_| Ok(build()?.charged_to(&budget))).await
     }
 }

@@ -102,8 +102,8 @@ pub async fn watch(
     let later = stream::poll_fn(move |context| later.poll_recv(context));
     let mut request = tonic::Request::new(stream::iter([first]).chain(later));
     request.metadata_mut().insert("hasleader", MetadataValue::from_static("true"));
-    let answers = WatchClient::new(channel).max_decoding_message_size(MAX_RESPONSE_BYTES).watch(request).await?;
-    Ok((sender, answers.into_inner()))
+    let responses = WatchClient::new(channel).max_decoding_message_size(MAX_RESPONSE_BYTES).watch(request).await?;
+    Ok((sender, responses.into_inner()))
 }
 
 /// Returns the text of the innermost source of `error`. The errors that wrap it say only "transport error".

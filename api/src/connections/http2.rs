@@ -108,8 +108,8 @@ pub(super) async fn serve(
         }
         while let Poll::Ready(accepted) = connection.poll_accept(context) {
             match accepted {
-                Some(Ok((request, reply))) => {
-                    drop(tokio::spawn(answer(service.clone(), client_state.clone(), request, reply)))
+                Some(Ok((request, responder))) => {
+                    drop(tokio::spawn(serve_stream(service.clone(), client_state.clone(), request, responder)))
                 }
                 Some(Err(error)) => return Poll::Ready(ended_by(&error)),
                 None => return Poll::Ready(Ok(())),
@@ -182,14 +182,14 @@ impl Inbound {
 }
 
 /// Serves one stream: runs the call and sends its response. If the client resets the stream, the call is cancelled.
-async fn answer(
+async fn serve_stream(
     service: Arc<Service>,
     client_state: Arc<ClientState>,
     request: Request<RecvStream>,
-    mut reply: SendResponse<Bytes>,
+    mut responder: SendResponse<Bytes>,
 ) {
     let (head, stream) = request.into_parts();
-    let inbound = Inbound { stream, bytes: BytesMut::new(), charge: client_state.requests.charge(0), end: None };
+    let inbound = Inbound { stream, bytes: BytesMut::new(), charge: client_state.request_account.charge(0), end: None };
     let (inbound, is_head) = (Arc::new(Mutex::new(inbound)), head.method == Method::HEAD);
     let source = inbound.clone();
     let request = Request::from_parts(head, stream::poll_fn(move |context| source.lock().poll_next(context)).boxed());
@@ -197,10 +197,14 @@ async fn answer(
         let mut call = pin!(router::respond(&service, &client_state, request));
         let response = poll_fn(|context| {
             // Check for a reset first, so that a call which the client has already cancelled is never started.
-            if reply.poll_reset(context).is_ready() { Poll::Ready(None) } else { call.as_mut().poll(context).map(Some) }
+            if responder.poll_reset(context).is_ready() {
+                Poll::Ready(None)
+            } else {
+                call.as_mut().poll(context).map(Some)
+            }
         });
         let response = response.await?;
-        send(if is_head { response.map(|_| ResponseBody::Whole(Bytes::new(), None)) } else { response }, &mut reply)
+        send(if is_head { response.map(|_| ResponseBody::Whole(Bytes::new(), None)) } else { response }, &mut responder)
             .await
     });
     poll_fn(|context| {
@@ -224,7 +228,7 @@ async fn answer(
 
 /// Sends a response, no faster than the client's window allows. Returns `None` if the stream was reset or the
 /// connection has ended.
-async fn send(response: Response, reply: &mut SendResponse<Bytes>) -> Option<()> {
+async fn send(response: Response, responder: &mut SendResponse<Bytes>) -> Option<()> {
     let (mut head, body) = response.into_parts();
     let is_bare = matches!(&body, ResponseBody::Whole(bytes, None) if bytes.is_empty());
     if let ResponseBody::Whole(bytes, None) = &body
@@ -232,7 +236,7 @@ async fn send(response: Response, reply: &mut SendResponse<Bytes>) -> Option<()>
     {
         head.headers.insert(CONTENT_LENGTH, bytes.len().into());
     }
-    let mut stream = reply.send_response(hyper::Response::from_parts(head, ()), is_bare).ok()?;
+    let mut stream = responder.send_response(hyper::Response::from_parts(head, ()), is_bare).ok()?;
     match body {
         ResponseBody::Whole(..) if is_bare => Some(()),
         ResponseBody::Whole(bytes, trailers) => {

@@ -145,8 +145,8 @@ impl Listener {
             Some(tls) => Some((tls.clone(), self.handshake_pool.assign().map_err(no_thread)?)),
             None => None,
         };
-        let (requests, answers) = (service.requests.account(), service.answers.account());
-        let client_state = Arc::new(ClientState::new(requests, answers, server.turns.clone(), client));
+        let (request_account, response_account) = (service.request_budget.account(), service.response_budget.account());
+        let client_state = Arc::new(ClientState::new(request_account, response_account, server.turns.clone(), client));
         let (keep_open, kept_open) = watch::channel(());
         let key = self.open.insert(Open { client, client_state: client_state.clone(), keep_open: Some(keep_open) });
         service.metrics.client_connections.set(self.open.len() as i64);
@@ -168,8 +168,10 @@ impl Listener {
     /// Closes the stalled connections that keep the memory budget for requests or for responses exhausted.
     fn review(&mut self) {
         let open = || self.open.iter().filter(|(_, open)| open.keep_open.is_some());
-        let readers = self.service.answers.review(open().map(|(key, open)| (&*open.client_state.answers, key)));
-        let senders = self.service.requests.review(open().map(|(key, open)| (&*open.client_state.requests, key)));
+        let readers =
+            self.service.response_budget.review(open().map(|(key, open)| (&*open.client_state.response_account, key)));
+        let senders =
+            self.service.request_budget.review(open().map(|(key, open)| (&*open.client_state.request_account, key)));
         for (keys, cause, reason) in [
             (readers, Cause::SlowReader, "the client is not reading its responses, and `max_answer_bytes` is used up"),
             (senders, Cause::SlowSender, "the client is not finishing its requests, and the request memory is used up"),

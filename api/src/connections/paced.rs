@@ -44,8 +44,8 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Paced<S> {
     fn poll_write_vectored(self: Pin<&mut Self>, context: &mut Context, slices: &[IoSlice]) -> Poll<io::Result<usize>> {
         let Self { stream, client_state, written, turn } = self.get_mut();
         if *written >= BYTES_PER_TURN {
-            let (turn_given, _) =
-                turn.get_or_insert_with(|| (client_state.turns.queue(), client_state.answers.waiting_for_turn()));
+            let (turn_given, _) = turn
+                .get_or_insert_with(|| (client_state.turns.queue(), client_state.response_account.waiting_for_turn()));
             let _ = ready!(Pin::new(turn_given).poll(context));
             (*written, *turn) = (0, None);
         }
@@ -86,9 +86,12 @@ mod tests {
     #[tokio::test]
     async fn a_long_chunk_waits_for_turns_and_short_answers_never_do() {
         let (turns, dispatcher) = Turns::new();
-        let [requests, answers] = [(); 2].map(|()| Budget::new(1).account());
+        let [request_account, response_account] = [(); 2].map(|()| Budget::new(1).account());
         let (mut paced, mut chunk) = (
-            Paced::new(Vec::new(), Arc::new(ClientState::new(requests, answers, turns, ([127, 0, 0, 1], 1).into()))),
+            Paced::new(
+                Vec::new(),
+                Arc::new(ClientState::new(request_account, response_account, turns, ([127, 0, 0, 1], 1).into())),
+            ),
             Chunk::default(),
         );
         for _ in 0..100 {

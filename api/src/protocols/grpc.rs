@@ -10,7 +10,7 @@ use hyper::{HeaderMap, StatusCode, Version};
 use tonic::Status;
 
 use super::http::{ClientState, Request, Response, ResponseBody, response};
-use super::writer::{Answer, Writer};
+use super::writer::{CallResponse, Writer};
 use crate::budget::Charge;
 use crate::calls::service::Service;
 use crate::calls::streams::MessageStream;
@@ -72,18 +72,18 @@ pub(super) fn failure(status: Status) -> Response {
     status.into_http::<()>().map(|()| ResponseBody::Whole(Bytes::new(), None))
 }
 
-pub(super) async fn respond(client_state: Arc<ClientState>, answer: Answer) -> Result<Response, Status> {
+pub(super) async fn respond(client_state: Arc<ClientState>, answer: CallResponse) -> Result<Response, Status> {
     let mut writer = Writer::new(client_state, Format::Protobuf);
     let body = match answer {
-        Answer::One(message) if !message.is_long() => {
+        CallResponse::One(message) if !message.is_long() => {
             writer.add_short(&prefix(&message)?, message, "");
             ResponseBody::Whole(writer.piece().await, Some(trailers(None)))
         }
-        Answer::One(message) => {
+        CallResponse::One(message) => {
             writer.begin(&prefix(&message)?, message, "").await;
             frames(writer, stream::empty().boxed())
         }
-        Answer::Stream(messages) => frames(writer, messages),
+        CallResponse::Stream(messages) => frames(writer, messages),
     };
     Ok(response(StatusCode::OK, MEDIA_TYPE, body))
 }

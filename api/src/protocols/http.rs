@@ -32,9 +32,9 @@ pub(crate) fn cut_short(error: impl std::fmt::Display) -> Status {
 /// The state that all calls on one client connection share.
 pub(crate) struct ClientState {
     /// The connection's account in the memory budget for requests.
-    pub requests: Arc<Account>,
+    pub request_account: Arc<Account>,
     /// The connection's account in the memory budget for responses.
-    pub answers: Arc<Account>,
+    pub response_account: Arc<Account>,
     /// The queue in which long work, such as encoding a large response, waits to run on the connection's thread.
     pub turns: Turns,
     /// The common name in the client's certificate. It is set once the TLS handshake has verified the certificate.
@@ -48,11 +48,16 @@ pub(crate) struct ClientState {
 }
 
 impl ClientState {
-    pub fn new(requests: Arc<Account>, answers: Arc<Account>, turns: Turns, client: SocketAddr) -> Self {
+    pub fn new(
+        request_account: Arc<Account>,
+        response_account: Arc<Account>,
+        turns: Turns,
+        client: SocketAddr,
+    ) -> Self {
         let anonymous_calls = Semaphore::new(ANONYMOUS_CALLS_PER_CONNECTION);
         Self {
-            requests,
-            answers,
+            request_account,
+            response_account,
             turns,
             common_name: OnceLock::new(),
             anonymous_calls,

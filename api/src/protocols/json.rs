@@ -13,7 +13,7 @@ use tokio::time::Instant;
 use tonic::{Code, Status};
 
 use super::http::{Chunk, ClientState, Response, ResponseBody, response};
-use super::writer::{Answer, Writer};
+use super::writer::{CallResponse, Writer};
 use crate::calls::streams::MessageStream;
 use crate::encoding::{Format, LazyResponse};
 
@@ -96,10 +96,10 @@ fn normalise(value: &mut Value) {
     }
 }
 
-pub(super) async fn respond(client_state: Arc<ClientState>, answer: Answer) -> Response {
+pub(super) async fn respond(client_state: Arc<ClientState>, answer: CallResponse) -> Response {
     let mut writer = Writer::new(client_state.clone(), Format::Json);
     let body = match answer {
-        Answer::One(message) => {
+        CallResponse::One(message) => {
             writer.begin(b"", message, "").await;
             let first = writer.piece().await;
             if writer.is_finished() {
@@ -111,7 +111,7 @@ pub(super) async fn respond(client_state: Arc<ClientState>, answer: Answer) -> R
                 ResponseBody::Frames(stream::iter([first]).chain(rest).map(|piece| Frame::data(piece.into())).boxed())
             }
         }
-        Answer::Stream(messages) => lines(client_state, writer, messages),
+        CallResponse::Stream(messages) => lines(client_state, writer, messages),
     };
     response(StatusCode::OK, MEDIA_TYPE, body)
 }
@@ -127,7 +127,9 @@ fn lines(client_state: Arc<ClientState>, writer: Writer, messages: MessageStream
                 Err(status) => chunk.push(error_line(&status).into()),
             }
         }
-        let may_grow = |chunk: &Chunk| chunk.remaining() < CHUNK_BYTES && client_state.answers.budget.is_under(3);
+        let may_grow = |chunk: &Chunk| {
+            chunk.remaining() < CHUNK_BYTES && client_state.response_account.budget.is_usage_below_fraction(3, 4)
+        };
         while !writer.is_finished() && (!chunk.has_remaining() || may_grow(&chunk)) {
             chunk.push(writer.piece().await);
         }

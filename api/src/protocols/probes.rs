@@ -20,8 +20,8 @@ const CHECKS: [&str; 4] = ["serializable_read", "non_learner", "data_corruption"
 /// not the path of a probe.
 pub async fn probe(node: &Node, target: &Uri) -> Option<(StatusCode, &'static str, String)> {
     let code = |problem: &Option<String>| problem.as_ref().map_or(StatusCode::OK, |_| StatusCode::SERVICE_UNAVAILABLE);
-    let asks = |option: &str| target.query().is_some_and(|query| query.split('&').any(|pair| pair == option));
-    let excludes = |name: &str| asks(&format!("exclude={name}"));
+    let has_option = |option: &str| target.query().is_some_and(|query| query.split('&').any(|pair| pair == option));
+    let excludes = |name: &str| has_option(&format!("exclude={name}"));
     let path = target.path();
     let (kind, only) =
         path.strip_prefix('/')?.split_once('/').map_or((&path[1..], None), |(kind, only)| (kind, Some(only)));
@@ -35,7 +35,7 @@ pub async fn probe(node: &Node, target: &Uri) -> Option<(StatusCode, &'static st
                 node.store().alarms().map(|alarm| alarm_type(alarm.kind).as_str_name()).find(|name| !excludes(name));
             let problem = match alarm {
                 Some(name) => Some(format!("ALARM {name}")),
-                None if asks("serializable=true") => None,
+                None if has_option("serializable=true") => None,
                 None => problem(node).await,
             };
             let text = json!({ "health": problem.is_none().to_string(), "reason": problem.as_deref().unwrap_or("") });
@@ -50,7 +50,7 @@ pub async fn probe(node: &Node, target: &Uri) -> Option<(StatusCode, &'static st
                 (String::new(), (kind == "readyz" && node.is_stopping()).then(|| "STOPPING".to_owned()));
             for name in known.iter().filter(|&&name| only.is_none_or(|only| only == name) && !excludes(name)) {
                 problem = if problem.is_none() { check(node, name).await } else { problem };
-                if problem.is_none() && (asks("verbose") || asks("verbose=true")) {
+                if problem.is_none() && (has_option("verbose") || has_option("verbose=true")) {
                     passed += &format!("[+]{name} ok\n");
                 }
             }

@@ -58,7 +58,7 @@ impl Reader {
         body: RequestBody,
         is_anonymous: bool,
     ) -> Self {
-        let charge = client_state.requests.charge(0);
+        let charge = client_state.request_account.charge(0);
         let (arrived, scanner) = (BytesMut::new(), JsonScanner::default());
         Self { service, client_state, format, body, arrived, charge, scanner, is_anonymous }
     }
@@ -111,7 +111,7 @@ impl Reader {
     /// Refuses a request of `bytes` bytes if it exceeds [`SMALL_BYTES`] and the memory budget for requests is
     /// exhausted.
     fn require_budget(&self, bytes: usize) -> Result<(), Status> {
-        let fits = bytes <= SMALL_BYTES || self.client_state.requests.budget.has_free_memory();
+        let fits = bytes <= SMALL_BYTES || self.client_state.request_account.budget.has_free_memory();
         if fits { Ok(()) } else { Err(self.service.refuse(Error::TooManyRequests)) }
     }
 
@@ -134,7 +134,7 @@ impl Reader {
         let Some(bytes) = self.body.next().await.transpose()? else { return Ok(false) };
         self.require_budget(self.arrived.len())?;
         self.arrived.extend_from_slice(&bytes);
-        self.client_state.requests.record_transferred(bytes.len());
+        self.client_state.request_account.record_transferred(bytes.len());
         self.charge.resize(self.arrived.capacity());
         Ok(true)
     }
@@ -163,7 +163,7 @@ impl Reader {
     /// hundreds of bytes in memory. So the fields and list elements of a large message are counted first, and the
     /// message is refused if it has too many.
     async fn decode<M: Message>(&mut self, bytes: Bytes, shape: Shape) -> Result<(M, Charge), Status> {
-        let mut charge = self.client_state.requests.budget.charge(bytes.len());
+        let mut charge = self.client_state.request_account.budget.charge(bytes.len());
         if bytes.len() > SMALL_BYTES {
             self.client_state.turns.take().await;
             let (most, error) = match shape {

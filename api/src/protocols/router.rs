@@ -12,7 +12,7 @@ use tonic::Status;
 use super::http::{ClientState, Request, Response, ResponseBody, response};
 use super::reader::Reader;
 use super::table::{Admitted, Kind};
-use super::writer::Answer;
+use super::writer::CallResponse;
 use super::{grpc, json, probes, table};
 use crate::calls::authorization::AccessRule;
 use crate::calls::service::Service;
@@ -112,13 +112,13 @@ async fn call(
         }
     };
     let answer = match answer {
-        Answer::Stream(messages) => {
+        CallResponse::Stream(messages) => {
             let messages = match deadline {
                 Some(deadline) => streams::until(messages, sleep_until(deadline).map(|()| json::deadline_exceeded())),
                 None => messages,
             };
             let denied = service.clone().until_rule_fails(credential, rule);
-            Answer::Stream(streams::until(messages, denied.map(|error| error.in_stream().status())))
+            CallResponse::Stream(streams::until(messages, denied.map(|error| error.in_stream().status())))
         }
         one => one,
     };

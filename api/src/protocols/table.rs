@@ -9,7 +9,7 @@ use tonic::Status;
 
 use super::items::Shape;
 use super::reader::Reader;
-use super::writer::Answer;
+use super::writer::CallResponse;
 use crate::access::credential::Credential;
 use crate::calls::authorization::AccessRule::{self, Anyone, LeaseHolder, Root, RootByQuorum, User};
 use crate::calls::key_access::KeyedRequest;
@@ -19,7 +19,7 @@ use crate::encoding::LazyResponse;
 use crate::proto::{CampaignRequest, LeaderRequest, LockRequest, RangeRequest, SnapshotRequest};
 
 /// A call that has been started, and resolves to its response.
-type Pending = BoxFuture<'static, Result<Answer, Status>>;
+type Pending = BoxFuture<'static, Result<CallResponse, Status>>;
 
 /// Which concurrency limit and deadline apply to a call.
 #[derive(Clone, Copy)]
@@ -59,8 +59,8 @@ fn lazy_responses<M: Into<LazyResponse> + 'static>(messages: MessageStream<M>) -
 /// Builds a [`Call`] for the named method of `Service`. The macro's first argument selects how the call is authorised
 /// in addition to its [`AccessRule`]:
 ///
-/// - `plain` and `answers`: the call touches no keys, so only the rule is checked again once the request has arrived.
-///   `plain` returns one message, and `answers` a stream of messages.
+/// - `plain` and `plain_stream`: the call touches no keys, so only the rule is checked again once the request has
+///   arrived. `plain` returns one message, and `plain_stream` a stream of messages.
 /// - `reads`, `observes` and `waits`: this macro checks the user's rights to the keys that the request
 ///   [names](KeyedRequest). `reads` checks before and after the read, `observes` for each message of its stream, and
 ///   `waits` for as long as the call waits.
@@ -76,7 +76,7 @@ macro_rules! call {
         call!(@ Timed, |service, reader, Admitted { credential, rule, .. }| {
             let request = reader.only(Shape::Flat).await?.0;
             service.confirm(&credential, rule).await.map_err(|error| service.refuse(error))?;
-            Ok(Answer::One(service.$method(request).await?.into()))
+            Ok(CallResponse::One(service.$method(request).await?.into()))
         })
     };
     (with_credential $method:ident) => {
@@ -85,13 +85,13 @@ macro_rules! call {
     (with_credential $method:ident, $shape:expr) => {
         call!(@ Timed, |service, reader, Admitted { credential, .. }| {
             let (request, _charge) = reader.only($shape).await?;
-            Ok(Answer::One(service.$method(&credential, request).await?.into()))
+            Ok(CallResponse::One(service.$method(&credential, request).await?.into()))
         })
     };
     (anonymous $method:ident) => {
         call!(@ Timed, |service, reader, Admitted { credential, .. }| {
             let request = reader.only(Shape::Flat).await?.0;
-            Ok(Answer::One(service.$method(&credential, request).await?.into()))
+            Ok(CallResponse::One(service.$method(&credential, request).await?.into()))
         })
     };
     (reads $method:ident, $request:ty) => {
@@ -102,7 +102,7 @@ macro_rules! call {
             let answer = service.$method(request).await;
             // Check again, because the data may have been written after the user's permission was revoked.
             service.authorize(&credential, &rights).await.map_err(|error| service.refuse(error))?;
-            Ok(Answer::One(answer?.into()))
+            Ok(CallResponse::One(answer?.into()))
         })
     };
     (waits $method:ident, $request:ty) => {
@@ -113,7 +113,7 @@ macro_rules! call {
             tokio::select! {
                 biased;
                 error = service.clone().until_denied(credential.clone(), rights) => Err(service.refuse(error)),
-                answer = service.$method(&credential, request) => Ok(Answer::One(answer?.into())),
+                answer = service.$method(&credential, request) => Ok(CallResponse::One(answer?.into())),
             }
         })
     };
@@ -122,22 +122,22 @@ macro_rules! call {
             let request = reader.only::<$request>(Shape::Flat).await?.0;
             let rights = request.rights_check();
             service.authorize(&credential, &rights).await.map_err(|error| service.refuse(error))?;
-            let answers = service.while_allowed(service.$method(request), credential, rights);
-            service.open_stream(&service.streams, answers, StreamKind::$stream_kind, needs_leader).map(Answer::Stream)
+            let messages = service.while_allowed(service.$method(request), credential, rights);
+            service.open_stream(&service.streams, messages, StreamKind::$stream_kind, needs_leader).map(CallResponse::Stream)
         })
     };
-    (answers $method:ident, $permits:ident) => {
+    (plain_stream $method:ident, $permits:ident) => {
         call!(@ Timed, |service, reader, Admitted { credential, rule, needs_leader }| {
             let request = reader.only(Shape::Flat).await?.0;
             service.confirm(&credential, rule).await.map_err(|error| service.refuse(error))?;
-            let answers = service.$method(request);
-            service.open_stream(&service.$permits, lazy_responses(answers), StreamKind::Endless, needs_leader).map(Answer::Stream)
+            let messages = service.$method(request);
+            service.open_stream(&service.$permits, lazy_responses(messages), StreamKind::Endless, needs_leader).map(CallResponse::Stream)
         })
     };
     (duplex $method:ident, $shape:expr, $permits:ident) => {
         call!(@ Duplex, |service, reader, Admitted { credential, needs_leader, .. }| {
-            let answers = service.$method(credential, reader.stream($shape));
-            service.open_stream(&service.$permits, lazy_responses(answers), StreamKind::Endless, needs_leader).map(Answer::Stream)
+            let messages = service.$method(credential, reader.stream($shape));
+            service.open_stream(&service.$permits, lazy_responses(messages), StreamKind::Endless, needs_leader).map(CallResponse::Stream)
         })
     };
 }
@@ -197,7 +197,7 @@ table! {
     "/etcdserverpb.Maintenance/MoveLeader" | "maintenance/transfer-leadership" => Root, call!(plain move_leader),
     "/etcdserverpb.Maintenance/Snapshot" | "maintenance/snapshot" => Root, call!(@ Timed, |service, reader, Admitted { credential, .. }| {
         let (SnapshotRequest {}, _) = reader.only(Shape::Flat).await?;
-        Ok(Answer::Stream(lazy_responses(service.snapshot(&credential).await?)))
+        Ok(CallResponse::Stream(lazy_responses(service.snapshot(&credential).await?)))
     }),
     "/etcdserverpb.Auth/AuthStatus" | "auth/status" => Anyone, call!(plain auth_status),
     "/etcdserverpb.Auth/Authenticate" | "auth/authenticate" => Anyone, call!(anonymous authenticate),
@@ -218,7 +218,7 @@ table! {
     "/etcdserverpb.Auth/RoleGrantPermission" | "auth/role/grant" => Root, call!(with_credential role_grant_permission),
     "/etcdserverpb.Auth/RoleRevokePermission" | "auth/role/revoke" => Root, call!(with_credential role_revoke_permission),
     "/grpc.health.v1.Health/Check" => Anyone, call!(plain health_check),
-    "/grpc.health.v1.Health/Watch" => Anyone, call!(answers watch_health, anonymous_streams),
+    "/grpc.health.v1.Health/Watch" => Anyone, call!(plain_stream watch_health, anonymous_streams),
 }
 
 #[cfg(test)]

@@ -15,7 +15,7 @@ use crate::encoding::{Encoder, Format, LazyResponse, PIECE_BYTES};
 const PIECE_OVERHEAD: usize = 1024;
 
 /// The response of a call, not yet encoded: one message or a stream of them.
-pub(super) enum Answer {
+pub(super) enum CallResponse {
     One(LazyResponse),
     Stream(MessageStream<LazyResponse>),
 }
@@ -49,7 +49,7 @@ impl Writer {
             self.add_short(prefix, message, suffix);
             return;
         }
-        let account = &self.client_state.answers;
+        let account = &self.client_state.response_account;
         let charge = match message.charge.take() {
             Some(charge) => charge,
             None => {
@@ -64,7 +64,7 @@ impl Writer {
     /// Counts the memory of `message` as held by this connection, while the message waits for the previous one to be
     /// sent.
     pub fn attribute(&self, message: &LazyResponse) -> Charge {
-        self.client_state.answers.attribute(message.held)
+        self.client_state.response_account.attribute(message.held)
     }
 
     pub fn is_finished(&self) -> bool {
@@ -75,12 +75,12 @@ impl Writer {
     /// message, this first waits in the thread's queue for long work, so that other tasks can run.
     pub async fn piece(&mut self) -> Bytes {
         if self.long.is_some() {
-            let _turn_wait = self.client_state.answers.waiting_for_turn();
+            let _turn_wait = self.client_state.response_account.waiting_for_turn();
             self.client_state.turns.take().await;
         }
         let (bytes, is_shared) = self.encoder.piece();
         self.long.take_if(|_| self.encoder.is_finished());
-        let account = &self.client_state.answers;
+        let account = &self.client_state.response_account;
         account.record_transferred(bytes.len());
         let shared = if is_shared { bytes.len() } else { 0 };
         let charges = [account.charge(bytes.len() - shared + PIECE_OVERHEAD), account.attribute(shared)];

@@ -80,7 +80,7 @@ impl Prediction {
     pub fn agrees_with(&self, outcome: &Outcome) -> bool {
         match (self, outcome.result.as_ref().map(|applied| &applied.detail)) {
             (Self::Unknown, _) | (Self::Granted, Ok(Detail::None)) => true,
-            (Self::Ticked(counts), Ok(detail)) => *counts == (*detail == Detail::Ticked),
+            (Self::Ticked(takes_effect), Ok(detail)) => *takes_effect == (*detail == Detail::Ticked),
             (Self::Renewed(predicted), Ok(Detail::Renewed(actual))) => {
                 let agrees = |(predicted, actual): (&Option<i64>, &i64)| predicted.is_none_or(|ttl| ttl == *actual);
                 predicted.len() == actual.len() && predicted.iter().zip(actual).all(agrees)

@@ -24,7 +24,7 @@ enum Node {
 pub(crate) struct Index {
     /// The separator key: greater than every key of the left sibling, and at most the least key of this subtree. It is
     /// unused in a node's first child.
-    floor: Arc<[u8]>,
+    separator: Arc<[u8]>,
     /// How many keys in this subtree exist at the latest revision.
     live: u64,
     /// No key in this subtree has changed after this revision, so `live` is also the right count for any read at or
@@ -40,7 +40,7 @@ impl Default for Index {
 }
 
 fn child_for(children: &[Index], key: &[u8]) -> usize {
-    children[1..].partition_point(|child| *child.floor <= *key)
+    children[1..].partition_point(|child| *child.separator <= *key)
 }
 
 fn search(histories: &[History], key: &[u8]) -> Result<usize, usize> {
@@ -92,11 +92,11 @@ fn touched<'a, 'b>(children: &'a [Index], (start, end): Bounds<'b>) -> impl Iter
 
 impl Index {
     fn new(node: Node) -> Self {
-        let floor = match &node {
+        let separator = match &node {
             Node::Leaf(histories) => histories.first().map(|history| history.key().clone()).unwrap_or_default(),
-            Node::Branch(children) => children[0].floor.clone(),
+            Node::Branch(children) => children[0].separator.clone(),
         };
-        let mut index = Self { floor, live: 0, newest: 0, node: Arc::new(node) };
+        let mut index = Self { separator, live: 0, newest: 0, node: Arc::new(node) };
         index.recount();
         index
     }
@@ -202,7 +202,7 @@ impl Index {
         match (Arc::make_mut(&mut self.node), Arc::unwrap_or_clone(right.node)) {
             (Node::Leaf(histories), Node::Leaf(more)) => histories.extend(more),
             (Node::Branch(children), Node::Branch(mut more)) => {
-                more[0].floor = right.floor;
+                more[0].separator = right.separator;
                 children.extend(more);
             }
             _ => unreachable!("all leaves are equally deep"),

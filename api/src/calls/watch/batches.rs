@@ -130,7 +130,7 @@ impl Batch {
         let may_be_wanted = self.length <= RECENT_BYTES || self.senders.load(Ordering::Relaxed) > 1;
         // If a quarter or more of the memory budget is in use, or no other watch is likely to want these events, shrink
         // the cache: each newly encoded piece evicts the two oldest.
-        let dropped = if may_be_wanted && self.budget.is_under(1) { 0 } else { order.len().min(2) };
+        let dropped = if may_be_wanted && self.budget.is_usage_below_fraction(1, 4) { 0 } else { order.len().min(2) };
         order.drain(..dropped).for_each(|oldest| drop(pieces.remove(&oldest)));
         order.push_back((format, number));
         pieces.insert((format, number), piece.clone());
@@ -147,7 +147,7 @@ pub(crate) struct Responses {
     max_bytes: usize,
     /// Whether reading the batch already waited for space in the memory budget for responses. If so, the responses do
     /// not wait again.
-    admitted: bool,
+    waited_for_budget: bool,
 }
 
 fn batch_in(slot: &Slot) -> Option<&Batch> {
@@ -177,7 +177,7 @@ impl Iterator for Responses {
         let (slot, mut numbers) = (self.slot.clone(), first..self.next_piece);
         let pieces = move |format| Some(Element::Encoded(batch_in(&slot)?.piece(format, numbers.next()?)));
         let response = LazyResponse::from(head).read_at(batch.events[0].change.mod_revision);
-        let response = if self.admitted { response.charged_to(&batch.budget) } else { response };
+        let response = if self.waited_for_budget { response.charged_to(&batch.budget) } else { response };
         Some(response.with_elements(EVENTS, length, share, pieces))
     }
 }
@@ -223,17 +223,17 @@ impl Batches {
     pub(crate) async fn for_bulk_revision(
         &self,
         head: WatchResponse,
-        interest: &WatchFilter,
+        filter: &WatchFilter,
         revision: Revision,
         fragments: bool,
     ) -> Result<Responses, Error> {
         let slot = {
             let mut cache = self.cache.lock();
-            let entry = cache.slots.entry(Key::Bulk(interest.clone(), revision)).or_default();
+            let entry = cache.slots.entry(Key::Bulk(filter.clone(), revision)).or_default();
             entry.upgrade().unwrap_or_else(|| {
                 let slot = Arc::new(Slot::new());
                 *entry = Arc::downgrade(&slot);
-                self.fill(entry.clone(), interest.clone(), revision);
+                self.fill(entry.clone(), filter.clone(), revision);
                 slot
             })
         };
@@ -243,13 +243,13 @@ impl Batches {
 
     /// Reads the events of a revision with very many changes into `slot`. A separate task does this, because the watch
     /// that asked first may stall or be cancelled while other watches wait.
-    fn fill(&self, slot: Weak<Slot>, interest: WatchFilter, revision: Revision) {
+    fn fill(&self, slot: Weak<Slot>, filter: WatchFilter, revision: Revision) {
         let (fragment_bytes, budget, wanted) = (self.fragment_bytes, self.budget.clone(), slot.clone());
         let batch = self.scans.run(ScanLength::Long, Some(budget.clone()), move |store| {
             if wanted.strong_count() == 0 {
                 return Err(Error::Stopped);
             }
-            let (mut events, _) = store.events(&interest, revision, revision)?;
+            let (mut events, _) = store.events(&filter, revision, revision)?;
             events.shrink_to_fit();
             Ok(Batch::new(events, fragment_bytes, budget))
         });
@@ -261,10 +261,10 @@ impl Batches {
         });
     }
 
-    fn responses(&self, head: WatchResponse, slot: Arc<Slot>, fragments: bool, admitted: bool) -> Responses {
+    fn responses(&self, head: WatchResponse, slot: Arc<Slot>, fragments: bool, waited_for_budget: bool) -> Responses {
         batch_in(&slot).inspect(|batch| _ = batch.senders.fetch_add(1, Ordering::Relaxed));
         let max_bytes = if fragments { self.fragment_bytes } else { usize::MAX };
-        Responses { head, slot, next_piece: 0, max_bytes, admitted }
+        Responses { head, slot, next_piece: 0, max_bytes, waited_for_budget }
     }
 
     /// Empties the list of recent batches, and drops the cached encodings of each batch that no watch has read since

@@ -171,21 +171,21 @@ impl Hub {
     /// In two cases the returned revision may not have changed `keys`. If the changes after `seen` are compacted, the
     /// result is the current revision. A revision with very many changes is returned without being searched.
     pub async fn next_change(self: &Arc<Self>, keys: KeyRange, mut seen: Revision) -> Revision {
-        let (interest, inbox) = (WatchFilter { keys, ..WatchFilter::default() }, Arc::new(Inbox::default()));
+        let (filter, inbox) = (WatchFilter { keys, ..WatchFilter::default() }, Arc::new(Inbox::default()));
         loop {
             let parking = {
                 let store = self.node.store();
-                if let Some(bulk) = store.long_step(&interest, seen + 1, Revision::MAX) {
+                if let Some(bulk) = store.long_step(&filter, seen + 1, Revision::MAX) {
                     return bulk;
                 }
-                let Ok((events, reached)) = store.events(&interest, seen + 1, Revision::MAX) else {
+                let Ok((events, reached)) = store.events(&filter, seen + 1, Revision::MAX) else {
                     return store.revision();
                 };
                 if let Some(event) = events.first() {
                     return event.change.mod_revision;
                 }
                 seen = reached;
-                (seen == store.revision()).then(|| self.park(&interest.keys, seen, &inbox, 0)).flatten()
+                (seen == store.revision()).then(|| self.park(&filter.keys, seen, &inbox, 0)).flatten()
             };
             match parking {
                 Some(_parking) => inbox.notify.notified().await,

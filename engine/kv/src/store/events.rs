@@ -118,43 +118,43 @@ impl Store {
 
     /// If [`Self::events`] with the same arguments would be slow, because it must scan one revision with very many
     /// changes, returns that revision. `None` means that the call would be quick.
-    pub fn long_step(&self, interest: &WatchFilter, from: Revision, until: Revision) -> Option<Revision> {
+    pub fn long_step(&self, filter: &WatchFilter, from: Revision, until: Revision) -> Option<Revision> {
         let (bulk, is_next) = self.bulk_revision(from)?;
-        (is_next && bulk <= until && from >= self.compacted && !self.is_narrow(interest)).then_some(bulk)
+        (is_next && bulk <= until && from >= self.compacted && !self.is_narrow(filter)).then_some(bulk)
     }
 
     /// Whether a watch covers few enough keys to find its events by looking those keys up. One large delete can wake a
     /// watch on each deleted key, and those watches must not each scan the whole delete.
-    fn is_narrow(&self, interest: &WatchFilter) -> bool {
-        !self.spans_more_than(&interest.keys, STEP_CHANGES)
+    fn is_narrow(&self, filter: &WatchFilter) -> bool {
+        !self.spans_more_than(&filter.keys, STEP_CHANGES)
     }
 
     /// Reads a bounded run of whole revisions for a watch, starting at revision `from`. Returns the matching events and
     /// the last revision covered, which is at most `until`.
     pub fn events(
         &self,
-        interest: &WatchFilter,
+        filter: &WatchFilter,
         from: Revision,
         until: Revision,
     ) -> Result<(Vec<Event>, Revision), Refusal> {
-        self.events_within(STEP_BYTES, interest, from, until)
+        self.events_within(STEP_BYTES, filter, from, until)
     }
 
     /// Like [`Self::events`], but returns at most `max_bytes` of events, unless a single revision is larger than that.
     pub fn events_within(
         &self,
         max_bytes: u64,
-        interest: &WatchFilter,
+        filter: &WatchFilter,
         from: Revision,
         until: Revision,
     ) -> Result<(Vec<Event>, Revision), Refusal> {
         let (mut events, mut bytes) = (Vec::new(), 0);
         let mut take = |record: &Arc<Record>| {
-            let skipped = if record.exists() { interest.skip_puts } else { interest.skip_deletes };
-            if !skipped && interest.keys.contains(&record.key) {
+            let skipped = if record.exists() { filter.skip_puts } else { filter.skip_deletes };
+            if !skipped && filter.keys.contains(&record.key) {
                 // A change at the compaction revision gets no previous version, because that version has been
                 // compacted. Kubernetes relies on its absence.
-                let has_previous = interest.want_previous && record.mod_revision > self.compacted;
+                let has_previous = filter.want_previous && record.mod_revision > self.compacted;
                 let previous = has_previous.then(|| self.replaced_by(record)).flatten();
                 bytes += record.size() + previous.map_or(0, |previous| previous.size());
                 events.push(Event { change: record.clone(), previous: previous.cloned() });
@@ -164,9 +164,9 @@ impl Store {
         let reached = match self.bulk_revision(from).filter(|&(bulk, _)| bulk <= until && from >= self.compacted) {
             None => self.step(from, until, take)?,
             Some((bulk, false)) => self.step(from, bulk - 1, take)?,
-            Some((bulk, true)) if !self.is_narrow(interest) => self.step(from, bulk, take)?,
+            Some((bulk, true)) if !self.is_narrow(filter) => self.step(from, bulk, take)?,
             Some((bulk, true)) => {
-                if let Some(bounds) = interest.keys.bounds() {
+                if let Some(bounds) = filter.keys.bounds() {
                     let _ = self.keys.visit(bounds, None, &mut |history| {
                         history.changes_at(bulk).for_each(|record| _ = take(record));
                         ControlFlow::<()>::Continue(())
