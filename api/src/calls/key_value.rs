@@ -45,16 +45,16 @@ impl Service {
             self.node.read_barrier().await?;
         }
         let header = self.header(0);
-        let answer = move |store: &Store, query: &Query| {
+        let build = move |store: &Store, query: &Query| {
             let header = lazy_responses::header_at(header, store);
             Ok(lazy_responses::selection(header, store.select(query)?, query, store.revision()))
         };
         let length = {
             let store = self.node.store();
-            let Some(length) = scan_length(&store, &query) else { return answer(&store, &query) };
+            let Some(length) = scan_length(&store, &query) else { return build(&store, &query) };
             length
         };
-        self.scan_for_response(length, move |store| answer(store, &query)).await
+        self.scan_for_response(length, move |store| build(store, &query)).await
     }
 
     /// Compacts the history. With `physical`, the call also waits until the compacted records have been freed.
@@ -67,8 +67,8 @@ impl Service {
         let CompactionRequest { revision, physical } = request;
         let (revision, _) =
             self.write(credential, Ok(Command::Compact(revision))).await.map_err(|error| self.refuse(error))?;
-        // The compaction has already taken effect. A failed sweep is therefore reported as a timeout, because another
-        // error could tell the client that nothing happened.
+        // Propose `Sweep` commands through the log until the compacted records are freed. If one fails, report a
+        // timeout: the compaction itself is already committed, and any other error would suggest that it was not.
         while physical && self.node.store().is_sweeping() {
             self.write(credential, Ok(Command::Sweep)).await.map_err(|_| self.refuse(Error::TimedOut))?;
         }

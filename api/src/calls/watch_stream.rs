@@ -28,13 +28,13 @@ use crate::proto::{WatchCreateRequest, WatchRequest, WatchResponse};
 /// The watch id in a response that is not about one particular watch.
 const NO_WATCH: i64 = -1;
 
-/// The cancel reason of a watch that the user may not have. etcd sends this text of a gRPC error, and clients match on
-/// it.
+/// The cancel reason for a watch on keys that the user may not read. etcd sends this text of a gRPC error, and clients
+/// match on it.
 const FORBIDDEN: &str = "rpc error: code = PermissionDenied desc = etcdserver: permission denied";
 
 /// One watch of a stream.
 struct Watch {
-    interest: WatchFilter,
+    filter: WatchFilter,
     /// The next revision to read. The events of all earlier revisions have been sent.
     next: Revision,
     /// The revision at which the client asked to start, or zero for the current revision. No progress report is sent
@@ -46,7 +46,7 @@ struct Watch {
     fragments: bool,
     wants_progress: bool,
     /// Whether no event has been sent since the last periodic progress report was due.
-    quiet: bool,
+    is_quiet: bool,
     /// Counts the watch against the limit on watches, and in the metric.
     _permit: (OwnedSemaphorePermit, GaugeGuard),
 }
@@ -56,14 +56,15 @@ impl Watch {
     /// that was read.
     fn events(&self, store: &Store, until: Revision) -> Result<(Vec<kv::Event>, Revision), Refusal> {
         match self.fragments {
-            true => store.events_within(limits::FRAGMENTED_STEP_BYTES, &self.interest, self.next, until),
-            false => store.events(&self.interest, self.next, until),
+            true => store.events_within(limits::FRAGMENTED_STEP_BYTES, &self.filter, self.next, until),
+            false => store.events(&self.filter, self.next, until),
         }
     }
 }
 
-/// A progress report that waits until every watch has reached `revision`. No watch reads past that revision meanwhile.
-/// The report is therefore sent even under constant writes, and it matches the events that were sent before it.
+/// A progress report that is held back until every watch of the stream has reached `revision`. No watch reads past that
+/// revision meanwhile. The report is therefore sent even under constant writes, and it matches the events that were
+/// sent before it.
 struct Progress {
     revision: Revision,
     /// True if the client asked for the report, and false if the timer started it.
@@ -76,7 +77,7 @@ struct Progress {
 enum Step {
     /// The events through revision `reached`. `is_latest` is set if that is the store's current revision.
     Events { events: Vec<kv::Event>, reached: Revision, is_latest: bool },
-    /// The next revision has too many changes to read on this thread.
+    /// The next revision has too many changes to read on the connection's thread, so a blocking thread must read it.
     Bulk(Revision),
     /// Nothing was read, because the user's rights must first be checked against the store's current users and roles.
     RightsUnchecked,
@@ -95,12 +96,14 @@ struct WatchStream {
     watches: BTreeMap<i64, Watch>,
     /// The next id to try for a watch whose client did not choose one.
     next_id: i64,
-    /// The watches that are not parked, because they may have events to read. They are served in turn.
+    /// The watches that may have events to read, as opposed to those that wait in the hub for a change. They are served
+    /// round-robin.
     behind: VecDeque<i64>,
     inbox: Arc<Inbox>,
     /// Responses that are ready to be sent.
     outbox: VecDeque<LazyResponse>,
-    /// The remaining responses of a shared batch of events. They are sent before those in `outbox`.
+    /// The remaining responses for a batch of events that other watches may share. They are sent before those in
+    /// `outbox`.
     sending: Option<Responses>,
     progress: Option<Progress>,
     /// Fires when the periodic progress reports are due.
@@ -134,19 +137,20 @@ impl Service {
             timer,
             _subscription: self.node.feed().subscribe(),
         };
-        stream::try_unfold(state, |mut state| async { Ok(state.next().await?.map(|answer| (answer, state))) }).boxed()
+        stream::try_unfold(state, |mut state| async { Ok(state.next().await?.map(|response| (response, state))) })
+            .boxed()
     }
 }
 
 impl WatchStream {
-    /// Returns the next response, or `None` when the stream ends.
+    /// Returns the next response, or `None` when the stream is finished.
     ///
-    /// A client that has closed its sending side still receives events. The stream ends once such a client has no watch
-    /// left, because the Java client closes each watcher in that way and never resets the stream.
+    /// A client that has closed its sending side still receives events. The stream finishes once such a client has no
+    /// watch left. The Java client relies on that: it never resets the stream of a watcher that it closes.
     async fn next(&mut self) -> Result<Option<LazyResponse>, Status> {
         loop {
-            if let Some(answer) = self.sending.as_mut().and_then(Iterator::next).or_else(|| self.outbox.pop_front()) {
-                return Ok(Some(answer));
+            if let Some(response) = self.sending.as_mut().and_then(Iterator::next).or_else(|| self.outbox.pop_front()) {
+                return Ok(Some(response));
             }
             self.sending = None;
             self.collect_woken();
@@ -185,11 +189,11 @@ impl WatchStream {
         self.service.freshness.until_may_reveal().await;
         let auth = self.service.node.store().auth().clone();
         let (rights, revision) = (self.credential.rights(&auth)?, self.service.revision());
-        let is_denied = |watch: &Watch| rights.keys(Access::Read, &watch.interest.keys).is_err();
+        let is_denied = |watch: &Watch| rights.keys(Access::Read, &watch.filter.keys).is_err();
         for id in Vec::from_iter(self.watches.iter().filter(|(_, watch)| is_denied(watch)).map(|(&id, _)| id)) {
             self.watches.remove(&id);
-            let answer = self.cancellation(id, revision, FORBIDDEN);
-            self.outbox.push_back(answer.into());
+            let response = self.cancellation(id, revision, FORBIDDEN);
+            self.outbox.push_back(response.into());
         }
         for queue in self.progress.iter_mut().map(|progress| &mut progress.arrived).chain([&mut self.behind]) {
             queue.retain(|id| self.watches.contains_key(id));
@@ -198,15 +202,15 @@ impl WatchStream {
         Ok(())
     }
 
-    fn answer(&self, watch_id: i64, revision: Revision) -> WatchResponse {
+    fn response(&self, watch_id: i64, revision: Revision) -> WatchResponse {
         WatchResponse { header: self.service.header(revision), watch_id, ..WatchResponse::default() }
     }
 
     fn cancellation(&self, watch_id: i64, revision: Revision, reason: &str) -> WatchResponse {
-        WatchResponse { canceled: true, cancel_reason: reason.into(), ..self.answer(watch_id, revision) }
+        WatchResponse { canceled: true, cancel_reason: reason.into(), ..self.response(watch_id, revision) }
     }
 
-    /// Moves the watches that the hub has woken to `behind`.
+    /// Moves the watches whose keys have changed from the stream's inbox to `behind`, the queue of watches to serve.
     fn collect_woken(&mut self) {
         for woken in std::mem::take(&mut *self.inbox.woken.lock()) {
             if let Some(watch) = self.watches.get_mut(&woken.watch)
@@ -234,16 +238,16 @@ impl WatchStream {
                     result => Ok(result?),
                 };
                 let revision = self.service.revision();
-                let answer = match allowed.and_then(|()| self.create(keys, request, revision)) {
-                    Ok(id) => self.answer(id, revision),
+                let response = match allowed.and_then(|()| self.create(keys, request, revision)) {
+                    Ok(id) => self.response(id, revision),
                     Err(reason) => self.cancellation(NO_WATCH, revision, reason),
                 };
-                self.outbox.push_back(WatchResponse { created: true, ..answer }.into());
+                self.outbox.push_back(WatchResponse { created: true, ..response }.into());
             }
             Some(RequestUnion::CancelRequest(request)) if self.watches.remove(&request.watch_id).is_some() => {
                 self.behind.retain(|&id| id != request.watch_id);
-                let answer = self.cancellation(request.watch_id, self.service.revision(), "");
-                self.outbox.push_back(answer.into());
+                let response = self.cancellation(request.watch_id, self.service.revision(), "");
+                self.outbox.push_back(response.into());
             }
             Some(RequestUnion::ProgressRequest(_)) => self.begin_progress(true).await,
             _ => {}
@@ -281,20 +285,20 @@ impl WatchStream {
         let id = if watch_id == 0 { self.free_id() } else { watch_id };
         let skips = |filter: FilterType| filters.contains(&filter.into());
         let (skip_puts, skip_deletes) = (skips(FilterType::Noput), skips(FilterType::Nodelete));
-        // A watch that starts at the current revision is parked at once. If it waited for its turn, a compaction could
-        // cancel it although it had missed no event.
+        // A watch that starts at the current revision is registered in the hub at once. If it waited in `behind`
+        // instead, a compaction could cancel it although it had missed no event.
         let parking = if start_revision == 0 { self.service.hub.park(&keys, revision, &self.inbox, id) } else { None };
         if parking.is_none() {
             self.behind.push_back(id);
         }
         let watch = Watch {
-            interest: WatchFilter { keys, skip_puts, skip_deletes, want_previous: prev_kv },
+            filter: WatchFilter { keys, skip_puts, skip_deletes, want_previous: prev_kv },
             next: if start_revision == 0 { revision + 1 } else { start_revision },
             start: start_revision,
             parking,
             fragments: fragment,
             wants_progress: progress_notify,
-            quiet: true,
+            is_quiet: true,
             _permit: (permit, GaugeGuard::new(&self.service.metrics.watches)),
         };
         self.watches.insert(id, watch);
@@ -309,7 +313,8 @@ impl WatchStream {
         self.next_id - 1
     }
 
-    /// Reads one step of events for watch `id`, and queues the responses. Returns whether the watch has more to read.
+    /// Reads a bounded number of events for watch `id`, and queues the responses. Returns whether the watch has more to
+    /// read.
     async fn serve(&mut self, id: i64) -> Result<bool, Error> {
         let watch = self.watches.get_mut(&id).expect("a cancelled watch leaves the queue");
         if let Some(progress) = self.progress.as_mut().filter(|progress| watch.next > progress.revision) {
@@ -322,7 +327,7 @@ impl WatchStream {
             |revision| WatchResponse { header: service.header(revision), watch_id: id, ..WatchResponse::default() };
         let step = {
             let store = service.node.store();
-            match store.long_step(&watch.interest, watch.next, until) {
+            match store.long_step(&watch.filter, watch.next, until) {
                 _ if store.auth().revision() != self.checked_auth_revision || !service.freshness.may_reveal(&store) => {
                     Step::RightsUnchecked
                 }
@@ -345,12 +350,12 @@ impl WatchStream {
                 return Ok(false);
             }
             Step::Bulk(bulk) => {
-                match service.batches.for_bulk_revision(head(bulk), &watch.interest, bulk, watch.fragments).await {
+                match service.batches.for_bulk_revision(head(bulk), &watch.filter, bulk, watch.fragments).await {
                     Ok(responses) => {
-                        (watch.next, watch.quiet) = (bulk + 1, watch.quiet && responses.is_empty());
+                        (watch.next, watch.is_quiet) = (bulk + 1, watch.is_quiet && responses.is_empty());
                         self.sending = Some(responses);
                     }
-                    // The watch's next step runs into the compaction too, and cancels the watch.
+                    // The watch's next read runs into the compaction too, and then cancels the watch.
                     Err(Error::Compacted) => {}
                     Err(error) => return Err(error),
                 }
@@ -358,13 +363,13 @@ impl WatchStream {
             Step::Events { events, reached, is_latest } => {
                 watch.next = watch.next.max(reached + 1);
                 if is_latest {
-                    watch.parking = service.hub.park(&watch.interest.keys, reached, &self.inbox, id);
+                    watch.parking = service.hub.park(&watch.filter.keys, reached, &self.inbox, id);
                 }
                 if !events.is_empty() {
-                    watch.quiet = false;
+                    watch.is_quiet = false;
                     let head = head(reached);
                     match Batches::unshared_response(&head, &events) {
-                        Some(answer) => self.outbox.push_back(answer),
+                        Some(response) => self.outbox.push_back(response),
                         None => self.sending = Some(service.batches.for_events(head, events, watch.fragments)),
                     }
                 }
@@ -378,8 +383,8 @@ impl WatchStream {
     /// Starts a progress report at the store's current revision. `requested` is true if the client asked for it.
     async fn begin_progress(&mut self, requested: bool) {
         let revision = self.service.revision();
-        // A watch that starts after this member's revision may have come from a member that is further ahead. This
-        // member catches up first, so that the report does not move the client back.
+        // A watch that starts after this member's revision may have been resumed from a member that is further ahead.
+        // This member catches up first, so that the report does not name an older revision than the client has seen.
         let is_ahead = requested && self.watches.values().any(|watch| watch.start > revision);
         if is_ahead && self.service.node.read_barrier().await.is_err() {
             return;
@@ -388,20 +393,20 @@ impl WatchStream {
         self.service.hub.catch_up().await;
     }
 
-    /// Queues a progress report whose revision every watch has reached. A periodic report goes to each idle watch that
-    /// asked for such reports.
+    /// Queues a progress report, once every watch has reached the report's revision. A periodic report goes to each
+    /// idle watch that asked for such reports.
     fn report(&mut self, Progress { revision, requested, arrived }: Progress) {
         self.behind = arrived;
-        let answer = self.answer(NO_WATCH, revision);
+        let response = self.response(NO_WATCH, revision);
         if requested {
             // A requested report is one response for all watches of the stream. As in etcd, it is not sent while any
             // watch has a start revision in the future.
             let have_started = self.watches.values().all(|watch| watch.start <= revision);
-            return self.outbox.extend(have_started.then(|| answer.into()));
+            return self.outbox.extend(have_started.then(|| response.into()));
         }
         for (&watch_id, watch) in &mut self.watches {
-            if std::mem::replace(&mut watch.quiet, true) && watch.wants_progress && watch.start <= revision {
-                self.outbox.push_back(WatchResponse { watch_id, ..answer.clone() }.into());
+            if std::mem::replace(&mut watch.is_quiet, true) && watch.wants_progress && watch.start <= revision {
+                self.outbox.push_back(WatchResponse { watch_id, ..response.clone() }.into());
             }
         }
     }

@@ -28,15 +28,15 @@ use crate::limits;
 use crate::protocols::http::{ClientState, Response, ResponseBody, cut_short};
 use crate::protocols::router;
 
-/// The flow-control window of one stream. With this size, the largest write of the default limit arrives in two round
-/// trips.
+/// The flow-control window of one stream. With this size, a write of the default maximum size (1.5 MiB) arrives in two
+/// round trips.
 const STREAM_WINDOW: u32 = 1 << 20;
 /// The flow-control window of a connection. It is larger than a stream's, so one stream whose call is not reading
 /// cannot block the others.
 const CONNECTION_WINDOW: u32 = 2 * STREAM_WINDOW;
 /// The size on the wire of the shortest DATA frame that is not empty.
 const MIN_FRAME_BYTES: usize = 10;
-/// The overhead that `h2` counts against its budget for each DATA frame that it buffers.
+/// The bytes of overhead that `h2` counts against its `data_frame_budget` for each DATA frame that it buffers.
 const FRAME_COST: usize = 256;
 /// How long a client has to answer a ping before its connection is closed.
 const PING_DEADLINE: Duration = Duration::from_secs(60);
@@ -55,8 +55,8 @@ fn builder() -> Builder {
         .max_header_list_size(limits::HEADER_BYTES as u32)
         .max_concurrent_streams(streams)
         // A gRPC client sends each keep-alive in a frame of its own, and may send tens of thousands in a burst. Frames
-        // are moved out of `h2` after each `READ_BYTES_PER_TURN` of input. This allows for eight times that much input,
-        // made up of the smallest frames.
+        // are moved out of `h2` after each `READ_BYTES_PER_TURN` of input. The limit lets `h2` buffer eight times that
+        // much input, even if all of it consists of the smallest frames.
         .data_frame_budget(8 * READ_BYTES_PER_TURN / MIN_FRAME_BYTES * FRAME_COST)
         // After this member has stalled, a client may have cancelled all of its calls before any of them is accepted.
         .max_pending_accept_reset_streams(2 * streams as usize)
@@ -108,8 +108,8 @@ pub(super) async fn serve(
         }
         while let Poll::Ready(accepted) = connection.poll_accept(context) {
             match accepted {
-                Some(Ok((request, reply))) => {
-                    drop(tokio::spawn(answer(service.clone(), client_state.clone(), request, reply)))
+                Some(Ok((request, responder))) => {
+                    drop(tokio::spawn(serve_stream(service.clone(), client_state.clone(), request, responder)))
                 }
                 Some(Err(error)) => return Poll::Ready(ended_by(&error)),
                 None => return Poll::Ready(Ok(())),
@@ -144,6 +144,7 @@ async fn until_unanswered(pings: Option<PingPong>) {
 struct Inbound {
     stream: RecvStream,
     bytes: BytesMut,
+    /// Counts the allocated capacity of `bytes` against the memory budget for requests.
     charge: Charge,
     /// How the request body ended, or `None` while more may arrive.
     end: Option<Result<(), Status>>,
@@ -181,14 +182,14 @@ impl Inbound {
 }
 
 /// Serves one stream: runs the call and sends its response. If the client resets the stream, the call is cancelled.
-async fn answer(
+async fn serve_stream(
     service: Arc<Service>,
     client_state: Arc<ClientState>,
     request: Request<RecvStream>,
-    mut reply: SendResponse<Bytes>,
+    mut responder: SendResponse<Bytes>,
 ) {
     let (head, stream) = request.into_parts();
-    let inbound = Inbound { stream, bytes: BytesMut::new(), charge: client_state.requests.charge(0), end: None };
+    let inbound = Inbound { stream, bytes: BytesMut::new(), charge: client_state.request_account.charge(0), end: None };
     let (inbound, is_head) = (Arc::new(Mutex::new(inbound)), head.method == Method::HEAD);
     let source = inbound.clone();
     let request = Request::from_parts(head, stream::poll_fn(move |context| source.lock().poll_next(context)).boxed());
@@ -196,10 +197,14 @@ async fn answer(
         let mut call = pin!(router::respond(&service, &client_state, request));
         let response = poll_fn(|context| {
             // Check for a reset first, so that a call which the client has already cancelled is never started.
-            if reply.poll_reset(context).is_ready() { Poll::Ready(None) } else { call.as_mut().poll(context).map(Some) }
+            if responder.poll_reset(context).is_ready() {
+                Poll::Ready(None)
+            } else {
+                call.as_mut().poll(context).map(Some)
+            }
         });
         let response = response.await?;
-        send(if is_head { response.map(|_| ResponseBody::Whole(Bytes::new(), None)) } else { response }, &mut reply)
+        send(if is_head { response.map(|_| ResponseBody::Whole(Bytes::new(), None)) } else { response }, &mut responder)
             .await
     });
     poll_fn(|context| {
@@ -223,7 +228,7 @@ async fn answer(
 
 /// Sends a response, no faster than the client's window allows. Returns `None` if the stream was reset or the
 /// connection has ended.
-async fn send(response: Response, reply: &mut SendResponse<Bytes>) -> Option<()> {
+async fn send(response: Response, responder: &mut SendResponse<Bytes>) -> Option<()> {
     let (mut head, body) = response.into_parts();
     let is_bare = matches!(&body, ResponseBody::Whole(bytes, None) if bytes.is_empty());
     if let ResponseBody::Whole(bytes, None) = &body
@@ -231,7 +236,7 @@ async fn send(response: Response, reply: &mut SendResponse<Bytes>) -> Option<()>
     {
         head.headers.insert(CONTENT_LENGTH, bytes.len().into());
     }
-    let mut stream = reply.send_response(hyper::Response::from_parts(head, ()), is_bare).ok()?;
+    let mut stream = responder.send_response(hyper::Response::from_parts(head, ()), is_bare).ok()?;
     match body {
         ResponseBody::Whole(..) if is_bare => Some(()),
         ResponseBody::Whole(bytes, trailers) => {

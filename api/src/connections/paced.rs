@@ -1,7 +1,8 @@
-//! Makes long HTTP/1.1 writes wait for turns on their thread: see [`crate::turns`].
+//! Makes long HTTP/1.1 writes pause so that the thread's other tasks can run. After each 64 KiB, a write waits for a
+//! turn in the thread's queue for long work ([`crate::turns`]).
 //!
-//! Each line of a JSON watch is passed to hyper as one chunk, which can be megabytes long. Without pacing, hyper would
-//! keep writing it for as long as the client reads, and other connections on the thread would wait.
+//! Each line of a JSON watch is passed to hyper as one HTTP chunk, which can be megabytes long. Without pacing, hyper
+//! would keep writing the chunk for as long as the client reads, and other connections on the thread would wait.
 
 use std::io::{self, IoSlice};
 use std::pin::Pin;
@@ -17,14 +18,15 @@ use crate::protocols::http::ClientState;
 
 const BYTES_PER_TURN: usize = 2 * PIECE_BYTES;
 
-/// Wraps the writing side of a stream, and waits for a turn after every [`BYTES_PER_TURN`] that are written without a
-/// flush.
+/// Wraps the writing side of a stream. After every [`BYTES_PER_TURN`] that are written without a flush, it waits in the
+/// thread's queue for long work, so that other connections can run.
 pub(super) struct Paced<S> {
     stream: S,
     client_state: Arc<ClientState>,
-    /// The bytes written since the last turn or flush.
+    /// The bytes written since the last pause or flush.
     written: usize,
-    /// The turn that the next write is waiting for, if any.
+    /// While writing is paused, the place in the thread's queue for long work, and the guard that keeps the connection
+    /// from counting as stalled.
     turn: Option<(oneshot::Receiver<()>, TurnWait)>,
 }
 
@@ -42,8 +44,8 @@ impl<S: AsyncWrite + Unpin> AsyncWrite for Paced<S> {
     fn poll_write_vectored(self: Pin<&mut Self>, context: &mut Context, slices: &[IoSlice]) -> Poll<io::Result<usize>> {
         let Self { stream, client_state, written, turn } = self.get_mut();
         if *written >= BYTES_PER_TURN {
-            let (turn_given, _) =
-                turn.get_or_insert_with(|| (client_state.turns.queue(), client_state.answers.waiting_for_turn()));
+            let (turn_given, _) = turn
+                .get_or_insert_with(|| (client_state.turns.queue(), client_state.response_account.waiting_for_turn()));
             let _ = ready!(Pin::new(turn_given).poll(context));
             (*written, *turn) = (0, None);
         }
@@ -84,9 +86,12 @@ mod tests {
     #[tokio::test]
     async fn a_long_chunk_waits_for_turns_and_short_answers_never_do() {
         let (turns, dispatcher) = Turns::new();
-        let [requests, answers] = [(); 2].map(|()| Budget::new(1).account());
+        let [request_account, response_account] = [(); 2].map(|()| Budget::new(1).account());
         let (mut paced, mut chunk) = (
-            Paced::new(Vec::new(), Arc::new(ClientState::new(requests, answers, turns, ([127, 0, 0, 1], 1).into()))),
+            Paced::new(
+                Vec::new(),
+                Arc::new(ClientState::new(request_account, response_account, turns, ([127, 0, 0, 1], 1).into())),
+            ),
             Chunk::default(),
         );
         for _ in 0..100 {

@@ -13,15 +13,15 @@ use tokio::time::Instant;
 use tonic::{Code, Status};
 
 use super::http::{Chunk, ClientState, Response, ResponseBody, response};
-use super::writer::{Answer, Writer};
+use super::writer::{CallResponse, Writer};
 use crate::calls::streams::MessageStream;
 use crate::encoding::{Format, LazyResponse};
 
 pub(super) const MEDIA_TYPE: &str = "application/json";
 
 /// The size at which a line of a streamed response is split into several HTTP chunks. Some clients parse each chunk as
-/// one whole line, so a line is split only if it is longer than this, or if three quarters of the budget for responses
-/// are in use.
+/// one whole line, so a line is split only if it is longer than this, or if three quarters of the memory budget for
+/// responses are in use.
 const CHUNK_BYTES: usize = 8 << 20;
 
 /// The names of the request fields whose values are base64.
@@ -50,8 +50,7 @@ pub(super) fn deadline(headers: &HeaderMap) -> Result<Option<Instant>, Status> {
         Some(unit.as_nanos() * u128::from(count.parse::<u64>().ok()?))
     };
     let invalid = || Status::invalid_argument("invalid grpc-timeout: write a number and one of H, M, S, m, u and n");
-    // As in etcd's gateway, a time-out of zero means no deadline. A time-out that is too long to represent means the
-    // same.
+    // As in etcd's gateway, a time-out of zero means no deadline. So does a time-out that is too long to represent.
     let nanoseconds = u64::try_from(span().ok_or_else(invalid)?).ok().filter(|&span| span > 0);
     Ok(nanoseconds.and_then(|span| Instant::now().checked_add(Duration::from_nanos(span))))
 }
@@ -97,10 +96,10 @@ fn normalise(value: &mut Value) {
     }
 }
 
-pub(super) async fn respond(client_state: Arc<ClientState>, answer: Answer) -> Response {
+pub(super) async fn respond(client_state: Arc<ClientState>, answer: CallResponse) -> Response {
     let mut writer = Writer::new(client_state.clone(), Format::Json);
     let body = match answer {
-        Answer::One(message) => {
+        CallResponse::One(message) => {
             writer.begin(b"", message, "").await;
             let first = writer.piece().await;
             if writer.is_finished() {
@@ -112,7 +111,7 @@ pub(super) async fn respond(client_state: Arc<ClientState>, answer: Answer) -> R
                 ResponseBody::Frames(stream::iter([first]).chain(rest).map(|piece| Frame::data(piece.into())).boxed())
             }
         }
-        Answer::Stream(messages) => lines(client_state, writer, messages),
+        CallResponse::Stream(messages) => lines(client_state, writer, messages),
     };
     response(StatusCode::OK, MEDIA_TYPE, body)
 }
@@ -128,7 +127,9 @@ fn lines(client_state: Arc<ClientState>, writer: Writer, messages: MessageStream
                 Err(status) => chunk.push(error_line(&status).into()),
             }
         }
-        let may_grow = |chunk: &Chunk| chunk.remaining() < CHUNK_BYTES && client_state.answers.budget.is_under(3);
+        let may_grow = |chunk: &Chunk| {
+            chunk.remaining() < CHUNK_BYTES && client_state.response_account.budget.is_usage_below_fraction(3, 4)
+        };
         while !writer.is_finished() && (!chunk.has_remaining() || may_grow(&chunk)) {
             chunk.push(writer.piece().await);
         }
