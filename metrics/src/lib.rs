@@ -55,7 +55,7 @@ metrics! {
     connections_closed: IntCounterVec = counters("client_connections_closed_total", "cause");
     /// Memory held by responses that clients have not read yet.
     answer_bytes: IntGauge = gauge("answer_bytes");
-    /// Memory for unread responses, above which large responses must wait.
+    /// The limit on memory for responses that clients have not read yet. Above it, large responses wait.
     answer_budget: IntGauge = gauge("answer_budget_bytes");
     /// Whether this member is the leader.
     is_leader: IntGauge = gauge("is_leader");
@@ -77,11 +77,11 @@ metrics! {
     link_silences: IntCounter = counter("link_silences_total");
     /// New leaders that this member learned of.
     leader_changes: IntCounter = counter("leader_changes_total");
-    /// Replication rounds that this member started or saw for the first time.
+    /// Replication rounds (batches sent out by the leader) that this member started or first received.
     rounds: IntCounter = counter("rounds_total");
     /// Duplicate copies received of a replication round that this member had already seen.
     repeats: IntCounter = counter("repeats_total");
-    /// Direct repairs of a lagging log that this member received, or began as leader.
+    /// Times that this member began to resend missing entries as leader, or got them from a peer.
     repairs: IntCounter = counter("repairs_total");
     /// Messages sent to peers.
     messages_sent: IntCounterVec = counters("messages_sent_total", "kind");
@@ -101,7 +101,7 @@ metrics! {
     peer_round_trip: GaugeVec = float_gauges("peer_round_trip_seconds", "peer");
     /// How far a linked peer's wall clock is ahead of this member's.
     peer_clock_offset: GaugeVec = float_gauges("peer_clock_offset_seconds", "peer");
-    /// On the leader: entries that a member is not known to hold.
+    /// On the leader: how many of the leader's entries each member is not known to hold.
     member_lag: IntGaugeVec = gauges("member_lag_entries", "peer");
     /// Messages forwarded between two members that have no direct link.
     messages_relayed: IntCounter = counter("messages_relayed_total");

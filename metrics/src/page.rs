@@ -125,8 +125,8 @@ fn drawing(overview: &Overview, zones: &[&str]) -> String {
     format!("<svg width={width} height={height} role=img aria-label='The members and their links'>{shapes}</svg>")
 }
 
-/// Returns the links to draw, each once. Every member would report a broken link to a dead member, so of the links to
-/// an unreachable member only the viewer's is drawn.
+/// Returns the links to draw, each once. Every member reports a broken link to a dead member, which would clutter the
+/// drawing. So for an unreachable member, only its link to the member that serves the page is drawn.
 fn pairs(members: &[MemberView], links: fn(&MemberView) -> &Vec<usize>) -> BTreeSet<(usize, usize)> {
     let of_member = |(position, member)| {
         let shown = links(member).iter().filter(move |&&peer| member.is_viewer || members[peer].reachable);

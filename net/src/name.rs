@@ -15,7 +15,7 @@ pub fn member_name(text: &str) -> Result<String, String> {
         return Ok(name);
     }
     Err(format!(
-        "{name:?} cannot name a member: start with a letter or digit, go on with those and `-`, `_` or `.`, \
-         and keep to {MAX_NAME_BYTES} bytes"
+        "{name:?} cannot name a member: a name starts with a letter or digit, has only letters, digits, `-`, `_` \
+         and `.`, and is at most {MAX_NAME_BYTES} bytes long"
     ))
 }

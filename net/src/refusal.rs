@@ -7,15 +7,15 @@ use quinn::VarInt;
 pub(crate) const CLOSED: VarInt = VarInt::from_u32(0);
 /// The close code for a refused connection. The text that goes with it says why.
 pub(crate) const REFUSED: VarInt = VarInt::from_u32(1);
-/// The close code that tells the other process to stop, because it duplicates a member that is running at its
-/// registered address.
+/// The close code that tells the other process to stop. It means that a different process is running as the same
+/// member, at that member's registered address.
 pub(crate) const DUPLICATE: VarInt = VarInt::from_u32(2);
 
 /// The text with which a member closes its links when it shuts down. Peers compare it, so it must never change.
 pub(crate) const SHUTTING_DOWN: &str = "shutting down";
 
-/// The text with which a member closes its links when it has adopted a cluster incarnation. The peer recognises it, and
-/// logs a clearer one.
+/// The text with which a member closes its links when it has learned which cluster incarnation it belongs to. The peer
+/// compares the text, so it must never change, and logs a clearer one.
 pub(crate) const ADOPTED_INCARNATION: &str = "this member has taken up a history";
 
 /// One reason to refuse a connection. `Display` gives the text for the log.
@@ -82,16 +82,20 @@ refusals! {
         registered address. If the member has moved, run `epiraft member update`; if the process is on a removed \
         machine whose name another member now has, stop it";
     DUPLICATE = "twin", "two processes run as one member";
-    OVERSIZED = "oversized", "a frame is over the size limit";
-    GARBLED = "garbled", "a frame cannot be decoded";
-    BUSY = "busy", "too many handshakes are under way";
+    OVERSIZED = "oversized", "a frame is over the size limit"
+        => "a message between the two members is over the size limit";
+    GARBLED = "garbled", "a frame cannot be decoded"
+        => "a message between the two members cannot be decoded";
+    BUSY = "busy", "too many handshakes are under way"
+        => "too many handshakes are under way; the dialling member will try again";
 }
 
 impl Refusal {
-    /// Any member that joins may be refused for these reasons once. The dialler warns only if the refusal persists.
+    /// The refusals that are normal for a moment while a member joins and learns the membership. They are logged at
+    /// level info, and the dialling member warns only if they persist.
     pub const USUAL_AT_FIRST: [Self; 2] = [Self::MEMBER_ID, Self::INCARNATION_UNKNOWN];
 
-    /// The refusal that the other side means by the text with which it has closed a connection.
+    /// Finds the refusal whose `wire_text` is `text`, the text with which a peer has closed a connection.
     pub fn from_wire_text(text: &[u8]) -> Option<Self> {
         Self::ALL.iter().copied().find(|refusal| refusal.wire_text.as_bytes() == text)
     }

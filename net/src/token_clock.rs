@@ -36,8 +36,8 @@ pub struct ClockReading {
     pub time: Option<u64>,
 }
 
-/// How the token clock relates to this machine's boot clock. The fields are in this order so that a later clock
-/// compares as greater.
+/// The relation between the token clock and this machine's time since boot. The order of the fields matters: the
+/// derived comparison makes a later epoch, or a later time within an epoch, the greater setting.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ClockSetting {
     pub epoch: u64,
@@ -82,9 +82,9 @@ impl TokenClock {
         replaced
     }
 
-    /// Begins a new epoch unless the time is known, and returns whether it did. Only the leader of `term` may call
-    /// this. The epoch's number is at least the term, so it is later than all earlier epochs even if this member has
-    /// lost its record of them.
+    /// Begins a new epoch, which makes all login tokens expire, unless this member knows the token clock's time.
+    /// Returns whether it began one. Only the leader of `term` may call this. The epoch's number is at least the term,
+    /// so it is higher than all earlier epochs even if this member has lost its record of them.
     pub fn begin_epoch_unless_known(&self, term: u64) -> bool {
         self.0.send_if_modified(|own| {
             let is_unknown = own.offset.is_none();
@@ -101,8 +101,8 @@ impl TokenClock {
         if epoch.max(time.unwrap_or(0)) > MAX_READING {
             return;
         }
-        // Times are rounded to whole milliseconds. Subtracting one keeps two members from pushing each other's clocks
-        // ahead through rounding.
+        // Times are rounded to whole milliseconds. Subtract one millisecond, so that rounding errors cannot make two
+        // members push each other's clocks further ahead at every exchange.
         let offset = time.map(|time| time as i64 - 1 - milliseconds_since_boot() as i64);
         let Some(ClockSetting { epoch: old_epoch, offset: Some(old) }) =
             self.advance_to(ClockSetting { epoch, offset })
@@ -111,11 +111,16 @@ impl TokenClock {
         };
         let step = offset.unwrap_or(old).saturating_sub(old);
         if epoch > old_epoch {
-            tracing::info!("{peer} reports a new epoch of the token clock, so all earlier login tokens have expired");
+            tracing::info!(
+                "{peer} reports a new epoch of the token clock, which means that the clock by which login tokens \
+                 expire was reset. All earlier tokens are invalid, so clients must log in again; nothing else needs \
+                 doing"
+            );
         } else if step > LOGGED_STEP_MILLISECONDS {
             let seconds = step as f64 / 1000.0;
             tracing::warn!(
-                "{peer} has set the token clock forward by {seconds:.1} s, so login tokens may expire that much sooner"
+                "{peer} has set the token clock, by which login tokens expire, forward by {seconds:.1} s on this \
+                 member. Tokens may expire that much sooner, and their clients must then log in again"
             );
         }
     }
@@ -137,9 +142,12 @@ impl Readings {
     }
 }
 
-/// Exchanges clock readings with a peer. Returns the number of seconds by which the peer's wall clock is certainly
-/// ahead of ours, or a negative number if it is behind. The peer read its clock at an unknown moment of the round trip,
-/// and the result is the smallest difference that fits. So a slow link can hide a difference, but cannot create one.
+/// Exchanges clock readings with a peer. Returns the number of seconds by which the peer's wall clock is at least ahead
+/// of ours, or a negative number if it is behind.
+///
+/// The peer read its clock at an unknown moment during the round trip, so the true difference lies in a range. The
+/// result is the value in that range that is closest to zero. A slow link can therefore hide a difference, but cannot
+/// create one.
 pub(crate) async fn compare(clock: &TokenClock, peer: &str, connection: &Connection) -> Option<f64> {
     let exchange = async {
         let (mut outgoing, mut incoming) = connection.open_bi().await.ok()?;
@@ -154,8 +162,8 @@ pub(crate) async fn compare(clock: &TokenClock, peer: &str, connection: &Connect
     tokio::time::timeout(EXCHANGE_DEADLINE, exchange).await.ok()?
 }
 
-/// Answers the peer's requests to compare clocks, one at a time. This never returns, even after the connection has
-/// ended.
+/// Replies to the peer's requests to compare clocks, one at a time. This function never returns, even after the
+/// connection has closed.
 pub(crate) async fn answer<T>(clock: &TokenClock, peer: &str, connection: &Connection) -> T {
     while let Ok((mut outgoing, mut incoming)) = connection.accept_bi().await {
         let exchange = async {

@@ -142,8 +142,8 @@ impl Member {
         let mut command = Command::new(std::env::current_exe().context("cannot find this program's own file")?);
         command.args(["run", "--stop-with-stdin", "--config"]).arg(&config.path);
         command.args(mode.iter().flat_map(|mode| ["--mode", mode.name()]));
-        // The member gets its own process group. Otherwise Ctrl-C would stop it directly, and we would report that as a
-        // failure.
+        // The member gets its own process group. Otherwise Ctrl-C would reach the member directly, and `dev` would
+        // report the member's exit as a failure.
         command.stdin(Stdio::piped()).stdout(file.try_clone()?).stderr(file).process_group(0);
         let process = command.spawn().with_context(|| format!("cannot start {}", config.name))?;
         Ok(Self { config, log, process })
@@ -182,7 +182,7 @@ async fn supervise(members: &mut Vec<Member>, arguments: &Arguments, folder: &Pa
             continue;
         }
         let Member { config, .. } = &members[position];
-        ensure!(Instant::now() < deadline, "{} does not serve; {}", config.name, members[position].log_tail());
+        ensure!(Instant::now() < deadline, "{} did not become ready; {}", config.name, members[position].log_tail());
         for index in (0..members.len()).rev() {
             let Some(status) = members[index].process.try_wait()? else { continue };
             let member = members.remove(index);
@@ -195,7 +195,7 @@ async fn supervise(members: &mut Vec<Member>, arguments: &Arguments, folder: &Pa
     }
     announce(members, arguments);
 
-    // Users kill a member to try out failover, so the other members keep running.
+    // When a member exits, only report it and keep the others running, because users kill members to try out failover.
     while !members.is_empty() {
         sleep(POLL_INTERVAL).await;
         members.retain_mut(|member| {
@@ -205,7 +205,7 @@ async fn supervise(members: &mut Vec<Member>, arguments: &Arguments, folder: &Pa
             false
         });
     }
-    bail!("every member has ended")
+    bail!("every member has exited")
 }
 
 fn count(members: &[Member]) -> String {

@@ -40,7 +40,8 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     let mut config = Config::load(&arguments.config)?;
     if let Some(given) = arguments.data_dir {
         let configured = std::mem::replace(&mut config.data_dir, given.clone());
-        // Refuse to start empty. Most likely the operator restored a backup, and forgot to move its data to --data-dir.
+        // The configured folder has data and --data-dir has none, so refuse to start. Most likely the operator restored
+        // a backup, and forgot to move its data to --data-dir.
         if holds_member_data(&configured)? && !holds_member_data(&given)? {
             let (configured, given) = (configured.display(), given.display());
             let message = format!(

@@ -24,8 +24,9 @@ pub struct InUse {
 }
 
 impl InUse {
-    /// Records `found` as the identity of `table`. If `found` has a new certificate that has expired or is not valid
-    /// yet, it is first replaced with the identity from `before`.
+    /// Records `found`, which was just read from the files, as the certificate and key that `table` uses. If `found`
+    /// has a new certificate that has expired or is not valid yet, `found` is first overwritten with the old
+    /// certificate and key from `before`.
     pub(super) fn set_identity(&mut self, before: &Self, table: &'static str, found: &mut Identity) {
         let (own, now) = (&found.chain()[0], SystemTime::now());
         let (starts, expires) = (own.starts, own.expires);
@@ -43,8 +44,8 @@ impl InUse {
         self.identities.insert(table, found.clone());
     }
 
-    /// Records `found` as the revocation lists of `table`. It first adds to `found` each list from `before` whose file
-    /// no longer has a list from the same CA.
+    /// Records `found`, which was just read from the files, as the revocation lists that `table` uses. An old list from
+    /// `before` is first added back to `found` if its file no longer has a list from the same CA.
     pub(super) fn set_lists(&mut self, before: &Self, table: &'static str, found: &mut Vec<RevocationFile>) {
         for mut old in before.lists.get(table).into_iter().flatten().cloned() {
             let present = || found.iter().filter(|file| file.path == old.path).flat_map(|file| &file.lists);

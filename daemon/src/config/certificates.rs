@@ -29,6 +29,7 @@ pub struct Certificates {
     pub lists: Vec<RevocationFile>,
     /// The fingerprint of the files, taken just before they were read.
     pub fingerprint: Fingerprint,
+    /// What the next automatic reload needs, to keep old certificates and lists where dropping them would be unsafe.
     pub in_use: InUse,
 }
 
@@ -53,13 +54,14 @@ impl TlsMaterial {
 }
 
 impl Config {
-    /// Returns the error from loading the member's certificate if that error is that it is not valid yet.
+    /// Loads the member's certificate. Returns the error if the certificate is not valid yet, and `None` if it loads or
+    /// fails for any other reason.
     pub fn certificate_not_yet_valid(&self) -> Option<CredentialsError> {
         Credentials::load(&self.tls.ca, &self.tls.cert, &self.tls.key).err().filter(CredentialsError::is_early)
     }
 
-    /// Hashes the contents of all TLS files, following symbolic links. The result changes when a linked folder is
-    /// swapped, and does not change when only a file's modification time does.
+    /// Hashes the contents of all TLS files, following symbolic links. The hash changes when a link is pointed at a
+    /// folder with other files, and does not change when a file is only touched.
     pub fn fingerprint(&self) -> Fingerprint {
         let (tls, mut hasher) = (&self.tls, DefaultHasher::new());
         let ports = || tls.client.iter().chain(&tls.metrics);
@@ -77,8 +79,8 @@ impl Config {
         self.certificates_after(&InUse::default())
     }
 
-    /// Loads and checks all TLS files for an automatic reload. Parts of `before` stay in use where dropping them would
-    /// be unsafe; see [`super::carried_over`].
+    /// Loads and checks all TLS files for an automatic reload. `before` holds what is in use so far. An old certificate
+    /// or revocation list from it is kept where dropping it would be unsafe; see [`super::carried_over`].
     pub fn certificates_after(&self, before: &InUse) -> Result<Certificates, Error> {
         let mut in_use = InUse::default();
         let (tls, absent, fingerprint) = (&self.tls, PortTable::default(), self.fingerprint());
@@ -151,8 +153,9 @@ impl Config {
         })
     }
 
-    /// Reads the revocation lists of one table: from its `crl` file, from [`REVOCATIONS_FILE`] beside its `ca` file,
-    /// and from inside its `ca`, `cert` and `key` files. Files in `known` were read already, and are skipped.
+    /// Reads the revocation lists of one config table, such as `[tls.client]`: from its `crl` file, from
+    /// [`REVOCATIONS_FILE`] beside its `ca` file, and from inside its `ca`, `cert` and `key` files. Files in `known`
+    /// were read already, and are skipped.
     fn revocation_files(
         &self,
         table: &str,

@@ -125,8 +125,8 @@ impl Replication {
             // Setting `election_timeout` turns fast failover off by default, so that followers really wait that long.
             fast_failover: self.fast_failover.unwrap_or(self.election_timeout.is_none()),
             election_timeout: span(self.election_timeout, defaults.election_timeout),
-            // The default is capped at `heartbeat`, so that a file can shorten the heartbeat without also setting this
-            // key.
+            // The default `round_interval` is capped at `heartbeat`, so that a config file can shorten the heartbeat
+            // without also setting `round_interval`.
             round_interval: span(self.round_interval, defaults.round_interval.min(heartbeat)),
             link_timeout: span(self.link_timeout, defaults.link_timeout),
             request_timeout: span(self.request_timeout, defaults.request_timeout),

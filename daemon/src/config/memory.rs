@@ -4,12 +4,13 @@ use std::path::Path;
 
 use api::{Limits, Retention};
 
-/// Under a cgroup memory limit, pending requests and pending responses may each use at most the limit divided by this.
+/// Under a cgroup memory limit, the default budget for requests that are being received is at most that limit divided
+/// by this number. The same goes for the budget for responses that clients have not read yet.
 const BUDGET_DIVISOR: u64 = 8;
 /// The budgets for requests and for responses are never lowered below this many bytes.
 const MIN_BUDGET: u64 = 8 << 20;
-/// Recent history may use the available memory divided by this. The rest is needed because the store really occupies
-/// about 1.5 times the size that it reports.
+/// By default, recent versions of keys may take up to the available memory divided by this number before they are
+/// compacted. The share is small because the store really occupies about 1.5 times the size that it reports.
 const HISTORY_DIVISOR: u64 = 4;
 
 /// Returns the default limits on clients for this machine. The default thread count needs no adjustment here, because

@@ -41,7 +41,8 @@ pub async fn start(
         };
         tokio::select! {
             biased;
-            // Close both ports at once if the member's state may be wrong. Open requests get no answer then.
+            // Close both ports at once if the member must stop serving because its state may be wrong, as after a
+            // divergence from its peers. Open requests then get no response.
             true = async { node.until_stop_reason().await.stops_serving() } => {}
             () = client_port => {}
             () = metrics_port => {}

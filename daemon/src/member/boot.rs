@@ -12,8 +12,8 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(500);
 /// The warning is repeated after this many attempts, which is once a minute.
 const ATTEMPTS_PER_WARNING: u64 = 120;
 
-/// Waits while the wall clock is earlier than the start of the member's certificate. Only the validity of certificates
-/// depends on that clock.
+/// Waits while the member's certificate is not valid yet according to the wall clock, as happens before NTP has set the
+/// clock. The member needs the wall clock only to check certificates.
 pub async fn wait_for_clock(config: &Config) {
     let check = || {
         let Some(cause) = config.certificate_not_yet_valid() else { return Ok(()) };

@@ -40,8 +40,8 @@ pub fn start(filter: Targets, format: Option<Format>) -> Guard {
 pub struct Guard(Option<WorkerGuard>);
 
 impl Drop for Guard {
-    /// Drops the inner guard with a time limit. If the queue is full, that guard prints an error to standard output,
-    /// and would block forever on a pipe that nothing reads.
+    /// Flushes the log by dropping `tracing_appender`'s guard, with a time limit. If the queue of lines is full, that
+    /// guard prints an error to standard output, which would block forever on a pipe that nothing reads.
     fn drop(&mut self) {
         let inner = self.0.take();
         actors::print_with_timeout(move || drop(inner));

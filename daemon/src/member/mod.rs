@@ -31,7 +31,7 @@ pub use self::stop::NeedsOperator;
 use crate::config::Config;
 
 /// How long a stopping member waits for open requests and for its disk before it exits anyway. A stalled disk must not
-/// keep it from stopping, and every acknowledged write is durable already.
+/// keep the member from stopping. Exiting loses nothing, because every acknowledged write is durable already.
 pub const SHUTDOWN_DEADLINE: Duration = Duration::from_secs(5).saturating_add(api::DRAIN_DEADLINE);
 
 /// Returns whether `folder` holds a member's data, from an earlier run or from a restore. A folder that this user may
@@ -46,6 +46,8 @@ pub fn holds_member_data(folder: &Path) -> anyhow::Result<bool> {
     }
 }
 
+/// Runs the member until it is asked to stop or has to stop. If the cluster has assigned it another member id, this
+/// restarts the process instead of returning.
 pub fn run(mut config: Config, stop_with_stdin: bool, logging: logging::Guard) -> anyhow::Result<()> {
     config.limits = open_files::reserve_files(config.limits)?;
     // The actix system is never dropped, because that would poll each actor once more after its runtime is gone. The
@@ -54,7 +56,10 @@ pub fn run(mut config: Config, stop_with_stdin: bool, logging: logging::Guard) -
     if system.block_on(serve(&config, stop_with_stdin))? != Some(StopReason::Renumbered) {
         return Ok(());
     }
-    tracing::info!("restarting this process, to use the member id that the cluster has assigned to this member");
+    tracing::info!(
+        "restarting this process, to use the member id that the cluster has assigned to this member; no action is \
+         needed"
+    );
     drop(logging);
     restart_process()
 }
@@ -73,8 +78,10 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<
     let hangups = signal(SignalKind::hangup()).context("cannot catch SIGHUP")?;
     let mut asked_to_stop = std::pin::pin!(async {
         tokio::select! {
-            () = signals.received() => tracing::info!("stopping on a signal"),
-            () = process::standard_input_closed(), if stop_with_stdin => tracing::info!("stopping: standard input closed"),
+            () = signals.received() => tracing::info!("stopping on a signal (SIGTERM or SIGINT)"),
+            () = process::standard_input_closed(), if stop_with_stdin => {
+                tracing::info!("stopping because standard input has closed and --stop-with-stdin is set")
+            }
         }
     });
     tokio::select! {
@@ -157,7 +164,8 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<
         () = reloader.run(hangups, &node) => None,
         reason = node.until_stop_reason() => Some(reason),
     };
-    // A member that restarts itself must not send STOPPING=1, or systemd would wait for it to exit and then kill it.
+    // A member that is about to restart itself with `exec` must not send STOPPING=1, or systemd would wait for it to
+    // exit and then kill it.
     if stop_reason != Some(StopReason::Renumbered) {
         systemd::stopping();
     }

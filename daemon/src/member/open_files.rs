@@ -15,7 +15,7 @@ const FILES_PER_THREAD: usize = 5;
 pub fn reserve_files(limits: Limits) -> anyhow::Result<Limits> {
     let limit = getrlimit(Resource::Nofile);
     if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }) {
-        tracing::debug!(%error, "cannot raise the limit on open files");
+        tracing::debug!(%error, "cannot raise the soft limit on open files to the hard limit, so it stays as it is");
     }
     let files = getrlimit(Resource::Nofile).current.and_then(|files| files.try_into().ok()).unwrap_or(usize::MAX);
     let fitted = fit(limits, files).ok_or_else(|| {

@@ -40,7 +40,7 @@ impl StopSignals {
     }
 }
 
-/// Resolves when standard input reaches its end. A parent that holds the other end of the pipe closes it however it
+/// Resolves when standard input reaches end of file. The kernel closes the parent's end of the pipe whenever the parent
 /// exits, even by SIGKILL, so this detects the parent's death.
 pub async fn standard_input_closed() {
     let (closed, waiting) = oneshot::channel::<()>();

@@ -30,7 +30,7 @@ const STABLE_POLLS: usize = 3;
 pub struct Reloader {
     /// The config file as it was last read, at startup or on SIGHUP.
     config: Arc<Config>,
-    /// The fingerprint of the TLS files that were last loaded.
+    /// A hash of the contents of the TLS files, as they were when they were last loaded.
     fingerprint: Fingerprint,
     in_use: InUse,
     /// The config file's keys at startup. A reload compares against them to find the changes that need a restart.
@@ -107,8 +107,8 @@ impl Reloader {
                     if (found == self.fingerprint && !is_due) || polls < STABLE_POLLS {
                         continue;
                     }
-                    // A failed load is retried at every poll, because its cause may pass, as a disk error or a slow
-                    // clock does. It is logged only once for the same file contents.
+                    // A failed load is retried at every poll, because the cause may be temporary, such as a disk error
+                    // or a clock that is behind. The failure is logged only once for the same file contents.
                     let outcome = self.load_changed_files(found, node).await;
                     let failed_before = std::mem::replace(&mut last_failed, outcome.is_err().then_some(found));
                     if let (Err(error), true) = (outcome, failed_before != Some(found)) {
@@ -121,7 +121,8 @@ impl Reloader {
         }
     }
 
-    /// Reads the TLS files and puts them into use, provided that they still have the fingerprint `stable`.
+    /// Reads the TLS files and puts them into use, provided that their contents still have the hash `stable`, which the
+    /// last few polls saw.
     async fn load_changed_files(&mut self, stable: Fingerprint, node: &Node) -> anyhow::Result<()> {
         let (config, before) = (self.config.clone(), self.in_use.clone());
         let (certificates, after) =

@@ -20,8 +20,9 @@ const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 pub struct ServedMarker(Vec<PathBuf>);
 
 impl ServedMarker {
-    /// Lists the candidate paths: in systemd's second state folder, beside the config file, and beside the data folder.
-    /// The unit provides that state folder because the config folder is read-only under systemd.
+    /// Lists the paths where the marker may be: in the second of the systemd unit's state folders, beside the config
+    /// file, and beside the data folder. The first state folder is the data folder. The unit provides a second one
+    /// because the config folder is read-only under systemd.
     pub fn of(config: &Config) -> Self {
         let parents = [&config.path, &config.data_dir]
             .into_iter()
@@ -53,7 +54,8 @@ impl ServedMarker {
     /// Writes the marker to the first path that works. If none does, this logs a warning, and retries on a background
     /// thread if the failure may be transient.
     ///
-    /// The member runs even without a marker, because founding a cluster also needs the consent of every other founder.
+    /// The member keeps running without a marker. The risk is small, because it could found a second cluster only if
+    /// every other founding member agreed to that too.
     pub fn write_or_retry(self) {
         let Err(failures) = self.write_anywhere() else { return };
         let causes = Vec::from_iter(failures.iter().map(|(path, cause)| format!("{}: {cause}", path.display())));
@@ -67,8 +69,8 @@ impl ServedMarker {
         let may_pass =
             |cause: &io::Error| storage::is_transient(cause) && cause.kind() != io::ErrorKind::ReadOnlyFilesystem;
         if failures.iter().any(|(_, cause)| may_pass(cause)) {
-            // If the thread cannot be spawned, the warning above still applies, and the member's next start tries
-            // again.
+            // If the thread cannot be spawned, the operator has been warned already, and the member tries to write the
+            // marker again at its next start.
             let _ = thread::Builder::new().name("served-marker".to_owned()).spawn(move || {
                 while self.write_anywhere().is_err() {
                     thread::sleep(RETRY_INTERVAL);

@@ -14,7 +14,8 @@ use crate::config::Config;
 pub struct NeedsOperator(pub String);
 
 /// Returns the error that the process exits with after the member has stopped for `reason`. Returns `None` for
-/// [`StopReason::Renumbered`], which is not a failure: the member restarts itself.
+/// [`StopReason::Renumbered`], which is not a failure: the cluster has assigned the member another id, and the member
+/// restarts itself to use that id.
 pub fn error_for(reason: StopReason, node: &Node, data_dir: &Path) -> Option<NeedsOperator> {
     let folder = data_dir.display();
     let message = match reason {

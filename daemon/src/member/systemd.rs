@@ -11,14 +11,15 @@ use std::time::Duration;
 use actors::Node;
 use sd_notify::NotifyState;
 
-/// While the log is replayed, systemd's timeout is extended at this interval, each time to `EXTENSION_MICROSECONDS`.
+/// While the member replays its log at startup, it extends systemd's start timeout at this interval. Each extension
+/// allows another `EXTENSION_MICROSECONDS`.
 const EXTENSION_INTERVAL: Duration = Duration::from_secs(1);
 const EXTENSION_MICROSECONDS: u32 = 30_000_000;
 
 fn notify(states: &[NotifyState<'_>]) {
     let Some(socket) = std::env::var_os("NOTIFY_SOCKET").filter(|socket| !socket.is_empty()) else { return };
     if let Err(error) = send(&socket, &String::from_iter(states.iter().map(|state| format!("{state}\n")))) {
-        tracing::warn!(%error, "cannot notify systemd");
+        tracing::warn!(%error, "cannot notify systemd through NOTIFY_SOCKET, so systemd may restart this member");
     }
 }
 
@@ -51,8 +52,9 @@ pub fn stopping() {
     notify(&[NotifyState::Stopping, NotifyState::Status("stopping")]);
 }
 
-/// Runs `replay`, and keeps extending systemd's start timeout until it returns. If the member has restarted itself,
-/// systemd considers it running, and the same notification extends the watchdog's timeout instead.
+/// Runs `replay`, and keeps extending systemd's start timeout until `replay` returns. If the member has restarted
+/// itself with `exec`, systemd considers it running already, and the same notification extends the watchdog's timeout
+/// instead.
 pub fn while_replaying<T>(replay: impl FnOnce() -> T) -> T {
     let extend = || notify(&[NotifyState::ExtendTimeoutUsec(EXTENSION_MICROSECONDS)]);
     status("replaying the log");
@@ -68,8 +70,8 @@ pub fn while_replaying<T>(replay: impl FnOnce() -> T) -> T {
     })
 }
 
-/// Notifies systemd's watchdog for as long as the consensus thread answers pings. Run this on the acceptor thread, so
-/// that systemd restarts the member if either thread hangs.
+/// Notifies systemd's watchdog for as long as the consensus thread answers pings. Run this on the thread that accepts
+/// clients, so that systemd restarts the member if either of the two threads hangs.
 pub async fn feed_watchdog(node: Node) {
     let Some(timeout) = sd_notify::watchdog_enabled() else { return };
     loop {

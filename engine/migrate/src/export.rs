@@ -80,7 +80,8 @@ fn write_database(store: &Store, output: impl Write, layout: Layout) -> io::Resu
 }
 
 fn write_auth(auth: &kv::Auth, writer: &mut Writer<impl Write>) -> io::Result<()> {
-    // Write an auth revision of at least 1, because etcd takes revision zero to mean that a request names no user.
+    // Write an auth revision of at least 1, because etcd treats a request with auth revision zero as coming from no
+    // user.
     let (is_enabled, revision) = (vec![auth.is_enabled().into()], auth.revision().max(1).to_be_bytes().to_vec());
     writer.bucket(
         schema::AUTH,

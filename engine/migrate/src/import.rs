@@ -11,13 +11,13 @@ use crate::bolt::{Bucket, Reader};
 use crate::schema::{self, RevisionKey};
 use crate::{Error, damaged};
 
-/// Every bbolt page size is a multiple of this. A file whose size is 32 bytes more than such a multiple therefore ends
-/// in a SHA-256.
+/// Every bbolt page size is a multiple of this. So if a file's size is 32 bytes more than such a multiple, its last 32
+/// bytes are the SHA-256 that etcd appends to a snapshot.
 const ALIGNMENT: u64 = 512;
 const KNOWN_VERSIONS: [&str; 3] = ["3.5.", "3.6.", "3.7."];
 
 /// Reads an etcd snapshot, or a copy of an etcd member's `db` file. It fails as soon as the store's size exceeds
-/// `quota`. The returned store has no token key yet.
+/// `quota`. The returned store has no key for signing login tokens yet.
 pub fn import(input: impl Read + Seek, quota: u64) -> Result<Store, Error> {
     let mut database = Database::open(input)?;
     let (compacted, _) = database.read_meta()?;
@@ -142,8 +142,9 @@ impl<R: Read + Seek> Database<R> {
         Ok((compaction, index))
     }
 
-    /// Adds all versions of all keys to the builder. A `db` file has no checksums, so this looks for gaps: etcd never
-    /// removes a change after the compaction revision, and a missing one means damage.
+    /// Adds all versions of all keys to the builder. A `db` file has no checksums, so this detects damage by looking
+    /// for gaps in the revisions. etcd keeps every change after the compaction revision, so a missing change means
+    /// damage.
     fn read_records(&mut self, builder: &mut StoreBuilder, compacted: Revision, quota: u64) -> Result<(), Error> {
         let mut last = (compacted.max(1), i64::MAX);
         self.each(schema::KEYS, |key, value| {
@@ -194,7 +195,7 @@ impl<R: Read + Seek> Database<R> {
             };
             let mut grants = role.permissions.into_iter().map(grant).collect::<Result<Vec<_>, Error>>()?;
             // Drop grants with an empty start key or an empty range. etcd 3.4 stores such grants, but they allow
-            // nothing, because it sorts an empty key after all others.
+            // nothing there, because etcd sorts an empty key after all other keys.
             grants.retain(|grant| !grant.keys.start.is_empty() && !grant.keys.is_empty());
             builder.add_role(&role.name, grants);
             Ok(())

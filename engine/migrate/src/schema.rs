@@ -16,8 +16,8 @@ pub const ALARMS: &str = "alarm";
 /// cluster.
 pub const OTHER_BUCKETS: [&str; 4] = [ALARMS, "cluster", "members", "members_removed"];
 
-/// The two keys in the `META` bucket that hold a compaction revision, in key order. A compaction takes effect as soon
-/// as it is scheduled, so the greater value counts.
+/// The two keys in the `META` bucket that hold a compaction revision, in key order. In etcd a compaction takes effect
+/// as soon as it is scheduled, so the greater of the two values is the store's compaction revision.
 pub const COMPACTION_KEYS: [&[u8]; 2] = [b"finishedCompactRev", b"scheduledCompactRev"];
 /// The key in the `META` bucket that holds the index of the last log entry applied to the database.
 pub const CONSISTENT_INDEX: &[u8] = b"consistent_index";

@@ -15,7 +15,8 @@ pub struct SavedClock {
     /// An id of the machine's current boot, or zero if it is unknown. `offset` and `saved_at` are valid only within
     /// that boot.
     pub boot: u64,
-    /// The token clock's epoch. Times are comparable only within one epoch.
+    /// The token clock's epoch. A new epoch begins, with the time at zero, whenever the cluster has lost track of the
+    /// time. Times are comparable only within one epoch.
     pub epoch: u64,
     /// The token clock's time minus the time since boot, in milliseconds. It is `None` if the member did not know the
     /// token clock's time.

@@ -3,8 +3,9 @@
 
 use std::io;
 
-/// The size of each write when a whole file is created. The kernel caches a file in units as large as the writes that
-/// created it, and every later write and sync then handles a whole unit, so small units keep log appends cheap.
+/// The size of each write when a whole file is created. The kernel caches a file in units (folios) as large as the
+/// writes that created it, and every later write and sync then handles a whole unit. Small writes here therefore keep
+/// later appends to the log cheap.
 const PIECE_BYTES: usize = 16 << 10;
 
 /// Whether the error means that the disk or the user's disk quota is full, so that a retry can succeed once space is
@@ -23,8 +24,9 @@ pub fn is_transient(error: &io::Error) -> bool {
     !is_wrong_path && !matches!(error.kind(), PermissionDenied | InvalidInput)
 }
 
-/// Reclassifies a permission or invalid-input error on an open file as transient. The file was opened, so its path and
-/// permissions were right. NFS reports an expired Kerberos ticket or a restarting server as EACCES, EPERM or EINVAL.
+/// Reclassifies a permission or invalid-input error on an open file as transient. The file could be opened, so its path
+/// and permissions were right. Such errors come from NFS, which reports an expired Kerberos ticket or a restarting
+/// server as EACCES, EPERM or EINVAL.
 pub fn on_open_file(error: io::Error) -> io::Error {
     match error.kind() {
         io::ErrorKind::PermissionDenied | io::ErrorKind::InvalidInput => io::Error::other(error),

@@ -12,8 +12,8 @@ use crate::{Disk, Error, on_open_file};
 #[derive(Debug)]
 pub struct Folder {
     path: PathBuf,
-    /// The handle that holds the lock. The folder itself is locked, so no lock file is needed, and the lock ends with
-    /// the process.
+    /// The handle of the folder itself, on which the lock is taken. No lock file is needed, and the kernel releases the
+    /// lock when the process exits.
     lock: Arc<File>,
     /// This clone's handle for syncing the folder. Linux reports a failed sync only once for each open handle, so with
     /// a shared handle one thread could consume an error that another must see.
@@ -32,8 +32,8 @@ impl Folder {
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
             made => made?,
         }
-        // Sync the parents of any empty folder, because an earlier start may have created it and then failed to sync
-        // them.
+        // If the folder is empty, sync its parent folders even if this call did not create it. An earlier start may
+        // have created the folder and then failed before that sync.
         let mut listing = fs::read_dir(&path).map_err(|error| match error.kind() {
             io::ErrorKind::NotFound if path.ancestors().any(|part| part.is_symlink() && !part.exists()) => {
                 io::Error::new(io::ErrorKind::NotADirectory, "its path has a link that leads nowhere")
@@ -156,8 +156,8 @@ impl Disk for Folder {
 
     fn rename(&mut self, from: &str, to: &str) -> io::Result<()> {
         self.current = None;
-        // Open the folder before the rename. Linux is sure to report a failed write-back only to handles that were
-        // already open.
+        // Open the folder's handle before the rename, for the `sync_folder` that follows. Linux is sure to report a
+        // failed write-back only to handles that were open when the failure happened.
         self.own_handle().map_err(failed("open", "."))?;
         fs::rename(self.path.join(from), self.path.join(to)).map_err(failed("rename", from))
     }

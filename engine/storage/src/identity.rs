@@ -11,8 +11,8 @@ use crate::small_file::SmallFile;
 pub const IDENTITY: SmallFile = SmallFile { file: "identity", magic: b"EPIRAFTI", format: 2 };
 pub const MEMBERSHIP: SmallFile = SmallFile { file: "members", magic: b"EPIRAFTM", format: 1 };
 
-/// The prefix given to the files of a damaged folder when they are set aside. They are deleted once the member's new
-/// folder id is registered in the membership.
+/// The prefix with which the log segments and snapshots of a damaged folder are renamed, to set them aside. They are
+/// deleted once the member has caught up again, which is when the membership registers its new folder id.
 pub const DAMAGED_PREFIX: &str = "damaged-";
 
 record! {
@@ -20,6 +20,8 @@ record! {
     pub struct Identity {
         pub cluster: u64,
         pub name: String,
+        /// A random id for this copy of the member's data. It changes whenever the folder starts empty, which lets the
+        /// other members notice that the earlier data is gone.
         pub folder: FolderId,
         /// Whether the folder replaces one that was damaged. The member then had a cluster before, and must not help to
         /// found a new one.
@@ -36,8 +38,8 @@ record! {
 }
 
 impl Identity {
-    /// Writes the file. Above the first feature level it uses format 2, because release 0.1.0 does not check levels and
-    /// only an unknown format makes it refuse the folder.
+    /// Writes the `identity` file. Above the first feature level the file is marked as format 2, so that release 0.1.0
+    /// refuses the folder. That release does not check feature levels, but does refuse an unknown format.
     pub fn write(&self, disk: &mut impl Disk) -> io::Result<()> {
         let format = if self.level == Level::FIRST { 1 } else { IDENTITY.format };
         SmallFile { format, ..IDENTITY }.write(disk, self)

@@ -15,11 +15,11 @@ use crate::{Disk, Error, is_full};
 /// The filling delays one batch, for a time that grows with this size.
 pub const SEGMENT_BYTES: usize = 2 << 20;
 
-/// If a segment's batches average at least this size, the next segment is not filled with zeros. For such batches the
-/// zeros would double the bytes written, and save little of a sync's time.
+/// If a segment's batches average at least this size, the next segment is not filled with zeros in advance. With such
+/// large batches the zeros would double the bytes written, and would make each sync only slightly faster.
 const LARGE_BATCH_BYTES: usize = 64 << 10;
-/// How many times longer an unfilled segment is than a normal one. It is longer because creating a segment takes three
-/// syncs.
+/// How many times longer a segment may grow if it was not filled with zeros in advance. Such a segment receives large
+/// batches, and would otherwise be replaced often, which costs three syncs each time.
 const UNFILLED_SEGMENT_FACTOR: usize = 8;
 
 /// The largest batch buffer that is kept for reuse by the next batch.
@@ -32,7 +32,8 @@ pub struct Log<D> {
     segment_bytes: usize,
     identity: Identity,
     summary: Summary,
-    /// The highest commit index given to the log. Sync markers record it.
+    /// The highest commit index given to the log. It is saved in the segment's sync marker, so that a restarted member
+    /// knows it.
     commit: Index,
     /// The segments before the current one, oldest first: each one's number, and the log's last index when it was
     /// closed.
@@ -42,7 +43,7 @@ pub struct Log<D> {
     file: String,
     /// The offset in the current segment at which the next batch is written.
     end: usize,
-    /// The offset at or after which the current segment is closed and a new one is started.
+    /// The size from which the current segment counts as full. The next batch then goes into a new segment.
     limit: usize,
     /// How many batches this process has written to the current segment.
     batches: usize,
@@ -50,7 +51,8 @@ pub struct Log<D> {
     spare_frame: Vec<u8>,
 }
 
-/// The writes that must be made after reading a log, before the member may rely on it or append to it.
+/// The writes that must be made after the log has been read at startup, before the member may rely on the log or append
+/// to it.
 #[derive(Default)]
 pub(crate) struct Repairs {
     /// The file, offset and bytes of batches whose sync may have failed, and which must be written again. After a
@@ -89,8 +91,9 @@ impl<D: Disk> Log<D> {
     ) -> Result<(Self, Replay, Repairs), Error> {
         let mut numbers: Vec<u64> = disk.list()?.iter().filter_map(|name| segment::number(name)).collect();
         numbers.sort_unstable();
-        // Use only the last run of consecutively numbered segments. Any before a gap are left over from trimming. If
-        // their entries were in fact needed, recovery finds those entries missing.
+        // Replay only the last run of consecutively numbered segments. Segments before a gap are left over from an
+        // interrupted removal of old segments. If their entries were in fact needed, `recovery::replay` finds those
+        // entries missing.
         let run = numbers
             .chunk_by(|one, next| one + 1 == *next)
             .next_back()
@@ -126,8 +129,8 @@ impl<D: Disk> Log<D> {
             repairs.torn = torn.map_or(0, |last| last + 1);
             commit = commit.max(content.commit);
             current = Some((content.header, content.end));
-            // A segment gets its closing record after the next segment is created, so a failed sync may be in either of
-            // the last two.
+            // Collect the batches whose sync may have failed. They can be in either of the last two segments, because a
+            // segment's last record is written after the next segment has been created.
             if run.last().is_some_and(|last| last - number <= 1) && !content.maybe_unsynced.is_empty() {
                 let range = content.maybe_unsynced;
                 repairs.maybe_unsynced.push((file, range.start, bytes[range].to_vec()));
@@ -155,7 +158,8 @@ impl<D: Disk> Log<D> {
         Ok((log, replay, repairs))
     }
 
-    /// Makes everything that was read durable, and overwrites a torn tail with zeros.
+    /// Makes everything that was read at startup durable, and overwrites with zeros any incomplete write that a crash
+    /// left at the end of the log.
     pub(crate) fn repair(&mut self, repairs: &Repairs) -> io::Result<()> {
         for (file, offset, bytes) in &repairs.maybe_unsynced {
             self.disk.write(file, *offset as u64, bytes)?;
@@ -224,20 +228,22 @@ impl<D: Disk> Log<D> {
         self.write_batch(self.opening().into_iter().chain(records), commit)
     }
 
-    /// Returns the opening record if the next batch is the first of its segment, and must therefore begin with one.
+    /// Returns the [`Record::Opening`] with which every segment begins, or `None` if the current segment has its first
+    /// batch already.
     fn opening<'a>(&self) -> Option<Record<'a>> {
         let Summary { ballot, trimmed, last } = self.summary;
         self.is_at_start().then_some(Record::Opening(ballot, trimmed, last))
     }
 
-    /// Removes the oldest segment if a snapshot covers it, and returns whether it did. It removes only one, so that the
-    /// caller can interleave calls with writes and a large trim delays no write for long.
+    /// Removes the oldest segment if a snapshot covers all its entries, and returns whether it did. Each call removes
+    /// only one segment, so that the caller can make log writes between the calls, and removing many segments delays no
+    /// write for long.
     pub fn remove_covered_segment(&mut self) -> io::Result<bool> {
         let Some(&(number, _)) = self.earlier.front().filter(|(_, last)| *last <= self.summary.trimmed) else {
             return Ok(false);
         };
-        // Keep the earlier segments until the current one has its opening record, which repeats the ballot and indexes
-        // that they hold.
+        // Keep the earlier segments until the current one has its opening record. Until then, only the earlier segments
+        // hold the term, the vote and the log's first and last index.
         if self.is_at_start() {
             return Ok(false);
         }
@@ -254,7 +260,8 @@ impl<D: Disk> Log<D> {
             rmp_serde::encode::write(&mut frame, &record).expect("writing to memory");
         }
         self.header.frame(self.end, &mut frame);
-        // Reserve the space for the seal before the sync, while a full disk is still an error that can be retried.
+        // In format 1, an empty frame (the seal) is written after the sync. Reserve its space before the sync, while a
+        // full disk is still an error that can be retried.
         frame.resize(frame.len() + self.header.seal_bytes(), 0);
         self.disk.write(&self.file, self.end as u64, &frame)?;
         // After a failed sync the kernel may have dropped the data, so a retry is unsafe. Change the error's kind so

@@ -26,7 +26,7 @@ pub struct Options<'a> {
 /// A data folder that is ready for use, and all that was recovered from it. `S` is the type of the snapshot's state.
 pub struct Opened<D, S> {
     pub log: Log<D>,
-    /// The recovered ballot, snapshot, entries and membership. All of them are durable on disk.
+    /// The recovered term and vote, snapshot, entries and membership. All of them are durable on disk.
     pub recovered: Recovered,
     /// The state loaded from the snapshot, if there is a snapshot.
     pub state: Option<S>,
@@ -98,8 +98,9 @@ fn check_identity(disk: &mut impl Disk, options: &Options) -> Result<Identity, E
     Ok(if identity.ready { identity } else { initialize(disk, options, identity.rejoining)? })
 }
 
-/// Starts the folder afresh with a new folder id and an empty log. The new id is made durable before any old file is
-/// set aside, so that a member that has lost data never runs under its old folder id.
+/// Starts the folder afresh with a new folder id and an empty log, and renames any old segments and snapshots to set
+/// them aside. The new id is made durable first. The other members trust a folder id to still hold all that it has
+/// acknowledged, so a member that has lost data must never run under its old id.
 fn initialize(disk: &mut impl Disk, options: &Options, rejoining: bool) -> io::Result<Identity> {
     let (cluster, name, folder) = (options.cluster, options.name.to_owned(), options.folder);
     let identity = Identity { cluster, name, folder, rejoining, ready: false, restored: false, level: Level::FIRST };
@@ -136,7 +137,8 @@ fn replay<D: Disk + Clone, S>(
     let in_snapshot = snapshot.iter().filter_map(|snapshot| snapshot.head.membership.as_ref());
     let level = in_snapshot.chain(&saved).map(|members| members.level()).fold(identity.level, Level::max);
     log.raise_level(level)?;
-    // A crash may have come after a snapshot was synced and before the log recorded it, so trim or reset the log now.
+    // A crash may have come after a snapshot was synced and before the log recorded that. If the log agrees with the
+    // snapshot, drop the entries that the snapshot covers. Otherwise discard the whole log.
     if replay.follows(base) {
         replay.drop_through(base.index);
     } else {
@@ -161,7 +163,8 @@ pub fn restore(
     }
     let identity = initialize(&mut disk, options, false)?;
     Identity { restored: true, ..identity }.write(&mut disk)?;
-    // Put the snapshot at index 1, so that a member with an empty folder is behind the restored ones.
+    // Put the snapshot at index 1 and not 0, so that a member with an empty folder counts as behind the restored
+    // members, and fetches the snapshot from them.
     let head = SnapshotHeader { position: Position { term: Term(0), index: Index(1) }, ..SnapshotHeader::default() };
     Snapshots(disk).save(head, save)?;
     Ok(())

@@ -11,10 +11,11 @@ use crate::{Error, segment};
 /// The deepest MessagePack nesting that the decoder accepts. Valid records are far shallower.
 const MAX_DEPTH: usize = 32;
 
+/// One record in a batch of the log.
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Record<'a> {
-    /// The first record of each segment. It repeats the ballot, the trimmed index and the last index, so that earlier
-    /// segments can be removed.
+    /// The first record of each segment. It repeats the term and vote, the index up to which a snapshot covers the log,
+    /// and the log's last index, so that earlier segments can be removed.
     #[serde(rename = "o")]
     Opening(Ballot, Index, Index),
     #[serde(rename = "b")]
@@ -29,8 +30,8 @@ pub enum Record<'a> {
     /// A snapshot replaces the whole log, which now ends at this index.
     #[serde(rename = "r")]
     Reset(Index),
-    /// The last record of a segment, written once the next segment exists. It lets recovery notice that the newest
-    /// segment is missing.
+    /// The last record of a segment, written once the next segment exists. If recovery finds this record and no later
+    /// segment, it knows that the newest segment has been lost.
     #[serde(rename = "c")]
     Continued,
 }
@@ -53,6 +54,7 @@ pub struct Summary {
 }
 
 impl Summary {
+    /// Updates the summary with the effect of one record.
     pub fn note(&mut self, record: &Record) {
         match *record {
             Record::Opening(ballot, trimmed, last) => *self = Self { ballot, trimmed, last },

@@ -24,11 +24,12 @@ fn in_segment(bytes: &[u8]) -> Vec<Arc<Membership>> {
     found
 }
 
-/// Whether the cluster can do without the named member's data.
+/// Whether the cluster can do without the named member's data, so that its damaged folder may be replaced by an empty
+/// one.
 ///
-/// That must hold under the membership in the `members` file and under every later one found in the log or a snapshot,
-/// because any of them may be in force. An I/O error is returned and not skipped, because the unread file may hold the
-/// newest membership.
+/// The answer must be yes under the membership in the `members` file and under every later membership found in the log
+/// or a snapshot, because any of those may be in force. An I/O error is returned and not skipped, because the unread
+/// file may hold the newest membership.
 pub fn others_can_replace(disk: &mut (impl Disk + Clone), name: &str) -> io::Result<bool> {
     let saved: Option<Arc<Membership>> = if_usable(MEMBERSHIP.read(disk))?.flatten();
     let mut found = Snapshots(disk.clone()).memberships()?;

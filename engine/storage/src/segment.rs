@@ -1,13 +1,14 @@
 //! The byte layout of one log segment: a header, then checksummed batches.
 //!
 //! Recovery must tell a write that a crash left incomplete from damage to synced data. Each batch is synced before the
-//! next is written, so an invalid batch that is followed by any valid frame is damage. For the last batch, evidence of
-//! its sync is written after that sync, and reaches the disk with the next one:
+//! next is written, so an invalid batch that is followed by any valid frame is damage. Nothing follows the last batch,
+//! so after its sync the log writes a proof of that sync, which reaches the disk with the next sync. The two formats
+//! differ in that proof:
 //!
-//! - Format 1 writes a *seal*, an empty frame, after each batch. A lost disk block can take both the batch and its
-//!   seal.
-//! - Format 2 updates a *sync marker* next to the header. No single block can take both a batch and the marker without
-//!   also taking the header, whose loss is always noticed.
+//! - Format 1 writes a *seal*, an empty frame, after each batch. One lost disk block can destroy both the batch and its
+//!   seal, and that loss goes unnoticed.
+//! - Format 2 updates a *sync marker* next to the header. One lost block cannot destroy both a batch and the marker
+//!   without also destroying the header, whose loss is always noticed.
 
 use std::ops::Range;
 
@@ -21,8 +22,8 @@ const FORMAT_WITH_SYNC_MARKER: u32 = 2;
 pub const HEADER_BYTES: usize = 32;
 const SYNC_MARKER_BYTES: usize = 32;
 
-/// The size of a frame's head: the body's length, the body's checksum, and the head's checksum. Batches, seals and the
-/// sync marker are all frames.
+/// The size of the prefix of each frame: the body's length, the body's checksum, and a checksum of the prefix itself.
+/// Batches, seals and the sync marker are all stored as frames.
 pub const FRAME_BYTES: usize = 12;
 
 /// Frames start at multiples of this many bytes, which shortens the search for a valid frame after an invalid one.
@@ -53,8 +54,10 @@ pub struct Content<'a> {
     pub batches: Vec<&'a [u8]>,
     /// The offset at which the next batch will be written.
     pub end: usize,
+    /// The commit index from the sync marker, or zero in format 1, which has no marker.
     pub commit: Index,
-    /// The byte range of the last batches, for which the segment has no evidence of a successful sync.
+    /// The byte range of the last batches, for which the segment has no proof of a successful sync. Recovery writes
+    /// them again.
     pub maybe_unsynced: Range<usize>,
 }
 
@@ -86,7 +89,8 @@ impl Header {
         HEADER_BYTES + if self.has_sync_marker() { SYNC_MARKER_BYTES } else { 0 }
     }
 
-    /// Returns the bytes to reserve for a seal after each batch, which is zero in format 2.
+    /// Returns the bytes to reserve after each batch for its seal, the empty frame that shows that the batch was
+    /// synced. Format 2 has no seals, so there the result is zero.
     pub fn seal_bytes(self) -> usize {
         if self.has_sync_marker() { 0 } else { FRAME_BYTES }
     }
@@ -123,8 +127,8 @@ impl Header {
         is_valid.then_some(Self { format: u32::from_le_bytes(field(bytes, 8)?), number, salt })
     }
 
-    /// Returns the checksum of the head of a frame at `offset`. It is never zero, so that zero-filled space is never a
-    /// valid frame.
+    /// Returns the checksum of the prefix of a frame at `offset`. The checksum is never zero, so that zero-filled space
+    /// is never a valid frame.
     fn head_checksum(self, offset: usize, length_and_checksum: [u8; 8]) -> u32 {
         let mut hasher = crc32fast::Hasher::new();
         hasher.update([self.salt.to_le_bytes(), (offset as u64).to_le_bytes(), length_and_checksum].as_flattened());
@@ -132,7 +136,8 @@ impl Header {
     }
 
     /// Completes the frame that will be written at `offset`. `frame` must hold [`FRAME_BYTES`] of space followed by the
-    /// body. This fills in the head and pads the end.
+    /// body. This writes the length and the checksums into that space, and pads the frame to a multiple of
+    /// [`ALIGNMENT`].
     pub fn frame(self, offset: usize, frame: &mut Vec<u8>) {
         let (head, body) = frame.split_at_mut(FRAME_BYTES);
         let length = u32::try_from(body.len()).expect("a batch is far below 4 GiB");
@@ -142,6 +147,7 @@ impl Header {
         frame.resize(frame.len().next_multiple_of(ALIGNMENT), 0);
     }
 
+    /// Encodes a seal for `offset`: the empty frame that format 1 writes after a batch, once that batch is synced.
     pub fn seal(self, offset: usize) -> Vec<u8> {
         let mut seal = vec![0; FRAME_BYTES];
         self.frame(offset, &mut seal);
@@ -159,19 +165,19 @@ impl Header {
     }
 }
 
-/// Parses a segment. It fails if synced data is damaged, and ignores a torn tail.
+/// Parses a segment. It fails if synced data is damaged, and ignores an incomplete last write that a crash left behind.
 pub fn read<'a>(file: &str, bytes: &'a [u8]) -> Result<Content<'a>, Error> {
     let header = Header::decode(bytes).ok_or_else(|| Error::damaged(file, "its header is unreadable"))?;
     Error::check_format(file, header.format, FORMAT_WITH_SYNC_MARKER)?;
     let (mut batches, mut last, mut end) = (Vec::new(), header.start(), header.start());
     while let Some(body) = header.body_at(bytes, end) {
         batches.push(body);
-        // Skip the seal without checking it. A seal has no sync of its own, so it may be missing between two valid
-        // batches.
+        // In format 1, skip the seal (the empty frame after the batch) without checking it. A seal has no sync of its
+        // own, so it may be missing between two valid batches.
         (last, end) = (end, end + (FRAME_BYTES + body.len()).next_multiple_of(ALIGNMENT) + header.seal_bytes());
     }
-    // In format 1, treat the last batch as possibly unsynced even if it is sealed. Release 0.1.0 seals whatever it
-    // finds at startup, so a seal is no proof.
+    // In format 1, treat the last batch as possibly unsynced even if a seal follows it. At startup, release 0.1.0 seals
+    // whatever batch it finds, so a seal does not prove that the sync succeeded.
     let sync_marker = match header.has_sync_marker() {
         true => header.read_sync_marker(bytes).ok_or_else(|| Error::damaged(file, "its header fails its checksum"))?,
         false => SyncMarker { end: last, commit: Index(0) },

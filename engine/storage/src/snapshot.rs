@@ -1,5 +1,5 @@
-//! The byte layout of a snapshot, which backups also use: a header, then checksummed blocks, of which the last is
-//! empty.
+//! The byte layout of a snapshot, which backups also use: a magic number and a format, then checksummed blocks, of
+//! which the last is empty.
 //!
 //! The first block holds the [`SnapshotHeader`]. The others hold the state, which is opaque to this crate.
 
@@ -10,8 +10,8 @@ use protocol::SnapshotHeader;
 use crate::Error;
 
 const MAGIC: &[u8; 8] = b"EPIRAFTS";
-/// The newest snapshot format. Format 2 adds the term nonces to the header. It has its own number so that release 0.1.0
-/// refuses the file and does not silently drop the nonces.
+/// The newest snapshot format. Format 2 adds [`protocol::TermNonces`], the random numbers that identify each term, to
+/// the header. It has its own number so that release 0.1.0 refuses the file and does not silently drop the nonces.
 const FORMAT: u32 = 2;
 /// The longest block that a reader accepts, which bounds the memory that reading takes.
 const MAX_BLOCK_BYTES: usize = 1 << 20;
@@ -85,8 +85,9 @@ struct Reader<R> {
     /// How many bytes of `block` have been consumed.
     taken: usize,
     checksum: u32,
-    /// The error from reading or checking the file, if any. It is kept apart so that damage to the file can be told
-    /// from a state that the decoder does not understand.
+    /// The error from reading the file or checking its checksums, if any. It is stored here, and not only returned to
+    /// the state's decoder, so that a damaged file can be told from an intact state that the decoder does not
+    /// understand.
     failure: Option<io::Error>,
 }
 
@@ -162,7 +163,7 @@ fn read_to_state<R: Read>(file: &str, input: R) -> Result<(SnapshotHeader, Reade
     Ok((head, reader))
 }
 
-/// Reads and checks only the head of a snapshot.
+/// Reads and checks only the header of a snapshot, and not its state.
 pub(crate) fn read_head(file: &str, input: impl Read) -> Result<SnapshotHeader, Error> {
     read_to_state(file, input).map(|(head, _)| head)
 }

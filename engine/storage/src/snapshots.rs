@@ -70,16 +70,16 @@ pub struct Snapshots<D>(pub D);
 pub struct Performed<S> {
     /// The input to deliver to Relay or Replication as a result of the task.
     pub effect: Effect,
-    /// The loaded state, if the task completed a received snapshot. The caller keeps it until
-    /// [`protocol::Output::Restore`] asks for it.
+    /// The store's state from a received snapshot, if this task stored that snapshot's last chunk. The caller keeps the
+    /// state until [`protocol::Output::Restore`] asks for it.
     pub state: Option<S>,
     /// The error to log, if the task failed.
     pub error: Option<Error>,
 }
 
 impl<D: Disk> Snapshots<D> {
-    /// Performs one step of a snapshot transfer: reads a piece to send to a peer, or stores a piece that was received.
-    /// After the last piece it checks the snapshot, and decodes its state with `load`.
+    /// Performs one step of a snapshot transfer: reads a chunk to send to a peer, or stores a chunk that was received.
+    /// After the last chunk it checks the snapshot, and decodes its state with `load`.
     pub fn perform<S>(
         &mut self,
         task: SnapshotTask,
@@ -135,7 +135,8 @@ impl<D: Disk> Snapshots<D> {
         read.map(|_| piece)
     }
 
-    /// Writes a received piece to the temporary file, and returns the file's new length.
+    /// Writes a received chunk to the temporary file, and returns the file's new length. A chunk at offset 0 starts the
+    /// file again.
     fn receive(&mut self, offset: u64, data: &[u8]) -> io::Result<u64> {
         self.or_discard(INCOMING, |this| {
             if offset == 0 {
@@ -165,7 +166,7 @@ impl<D: Disk> Snapshots<D> {
         })
     }
 
-    /// Returns the membership from the head of each snapshot file, skipping heads that are damaged.
+    /// Returns the membership from the header of each snapshot file, skipping headers that are damaged.
     pub(crate) fn memberships(&mut self) -> io::Result<Vec<Arc<Membership>>> {
         let mut found = Vec::new();
         for file in self.0.list()?.iter().filter(|file| index(file).is_some()) {
@@ -205,8 +206,8 @@ impl<D: Disk> Snapshots<D> {
         Ok(snapshot)
     }
 
-    /// Runs `work`, and deletes the temporary file `draft` if it fails, so that a half-written snapshot does not take
-    /// disk space that the log needs.
+    /// Runs `work`. If `work` fails, this deletes the temporary file `draft`, so that a half-written snapshot does not
+    /// take disk space that the log needs.
     fn or_discard<T, E>(&mut self, draft: &str, work: impl FnOnce(&mut Self) -> Result<T, E>) -> Result<T, E> {
         // If the removal fails too, the next attempt overwrites the file, or the next start deletes it.
         work(self).inspect_err(|_| drop(self.0.remove(draft)))

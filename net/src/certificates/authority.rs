@@ -43,7 +43,7 @@ pub enum IssueError {
     Failed(rcgen::Error),
     #[error(transparent)]
     Unreadable(#[from] CredentialsError),
-    #[error("the CA's key belongs to none of the CA certificates")]
+    #[error("the CA's key belongs to none of the CA certificates; check that both files are from the same cluster")]
     KeyWithoutCertificate,
     #[error("epiraft did not make this CA; issue certificates with the tool that did")]
     Foreign,
@@ -130,8 +130,8 @@ impl Authority {
         let list = CertificateRevocationListParams {
             this_update: now - CLOCK_ALLOWANCE,
             next_update: now + AUTHORITY_LIFETIME,
-            // Entries are never removed, so their count serves as the list's number, which must grow with each new
-            // list.
+            // RFC 5280 requires each new list to have a higher number. Entries are never removed from the list, so
+            // their count serves as that number.
             crl_number: (revoked.len() as u64).into(),
             issuing_distribution_point: None,
             revoked_certs: revoked.iter().map(entry).collect(),

@@ -49,8 +49,8 @@ pub struct Certificate {
     extended_usages: Vec<Vec<u8>>,
     pub(crate) subject: Name,
     pub(crate) issuer: Name,
-    /// Whether this is a CA's certificate. X.509 version 1 has no field for that, so such a certificate counts as a CA.
-    /// That matters only if the certificate is itself among the trusted ones.
+    /// Whether this is a CA's certificate. An X.509 version 1 certificate has no field for that, and counts as a CA.
+    /// That default has an effect only if the version 1 certificate is itself in the file of trusted CAs.
     pub(crate) is_ca: bool,
     /// Whether the key usages include `keyCertSign`, or none are listed.
     pub(crate) may_sign_certificates: bool,
@@ -96,8 +96,8 @@ impl Certificate {
         self.extended_usages.is_empty() || usage.allowed_by().iter().any(is_listed)
     }
 
-    /// Whether the certificate may be used both as a TLS server's and as a TLS client's. A member's certificate must
-    /// allow both.
+    /// Whether the certificate's extended key usages allow both serverAuth and clientAuth, as a member's certificate
+    /// must.
     pub fn serves_and_dials(&self) -> bool {
         Usage::BOTH.iter().all(|&usage| self.allows(usage))
     }
@@ -106,8 +106,8 @@ impl Certificate {
         Signed::parse(&self.der).is_ok_and(|signed| signed.is_by(&issuer.public_key))
     }
 
-    /// Returns `family`, extended by every candidate that a certificate in `family` has signed, directly or through
-    /// other candidates.
+    /// Returns `family` plus its descendants among `candidates`: every candidate that was signed by a certificate in
+    /// `family`, either directly or through other candidates.
     pub fn with_descendants(mut family: Vec<Self>, candidates: &[Self]) -> Vec<Self> {
         let is_child = |family: &[Self], candidate: &Self| {
             !family.contains(candidate) && family.iter().any(|parent| candidate.is_signed_by(parent))

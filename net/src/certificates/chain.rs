@@ -31,8 +31,8 @@ impl Roots {
         Ok(Self { anchors: certificates.iter().map(anchor).collect::<Result<_, _>>()?, certificates })
     }
 
-    /// Looks for a valid path from the certificate `holder` to a trusted certificate. `holder` must allow `usage`, and
-    /// each issuer on the path must allow all of `issuer_usages`.
+    /// Looks for a valid path from `holder`, the leaf certificate, to a trusted certificate. `holder` must allow
+    /// `usage`, and each issuer on the path must allow all of `issuer_usages`.
     pub fn verify(
         &self,
         (holder, intermediates): (&CertificateDer<'_>, &[CertificateDer<'_>]),
@@ -64,8 +64,8 @@ impl Roots {
         }
     }
 
-    /// The certificates of the issuers on a path, from the holder's issuer up to the root. `None` if one cannot be
-    /// parsed.
+    /// The certificates of the issuers on a path, from the leaf certificate's issuer up to the root. Returns `None` if
+    /// any of them cannot be parsed.
     fn issuers(&self, path: &VerifiedPath<'_>) -> Option<Vec<Certificate>> {
         // Find the anchor by its address in memory. Two roots can have equal anchors and still differ, for example in
         // their dates.
@@ -86,7 +86,7 @@ fn check_dates(certificate: &Certificate, time: UnixTime) -> Result<(), Certific
 }
 
 /// Checks that `issuer` may issue certificates for `usages` at `time`. `beneath` is the number of intermediate CAs
-/// between this issuer and the holder.
+/// between this issuer and the leaf certificate.
 fn check_issuer(issuer: &Certificate, beneath: usize, usages: &[Usage], time: UnixTime) -> Result<(), IssuerFault> {
     let require = |holds: bool, fault| if holds { Ok(()) } else { Err(fault) };
     require(issuer.is_ca, IssuerFault::NotCa)?;

@@ -56,7 +56,8 @@ impl Credentials {
         let chain = encoded(identity.chain());
         let client_port = Port::new(identity, &verifier, ClientCertificates::Required, Port::HTTP)?;
         let verifier = verifier.for_peers();
-        // Check our own certificate as a peer would. Failing here shows the cause on the machine that must be fixed.
+        // Check this member's own certificate as a peer would. A bad certificate then fails here, on the machine that
+        // must be fixed, and not only as a refusal in a peer's log.
         verifier.verify(&chain, UnixTime::now()).map_err(|error| match error {
             rustls::Error::InvalidCertificate(CertificateError::Revoked) => CredentialsError::Revoked,
             rustls::Error::InvalidCertificate(error) => match IssuerFault::of(&error) {
@@ -98,8 +99,8 @@ impl Credentials {
         self.client_port.clone()
     }
 
-    /// Checks whether an existing link to `member` may stay up under these credentials. The peer showed `chain` at
-    /// `time`, and the `earlier` credentials accepted it.
+    /// After a reload of the TLS files, checks whether an existing link to `member` may stay up under these new
+    /// credentials. The peer presented `chain` at `time`, and the `earlier` credentials accepted that chain.
     pub(crate) fn readmit(
         &self,
         earlier: &Self,

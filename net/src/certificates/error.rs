@@ -36,8 +36,7 @@ pub enum CredentialsError {
 }
 
 impl CredentialsError {
-    /// Whether the only fault found is that a certificate is not valid yet, which waiting or setting the clock will
-    /// cure.
+    /// Whether the error is that a certificate is not valid yet. Waiting, or setting this machine's clock, fixes that.
     pub fn is_early(&self) -> bool {
         use rustls::CertificateError::{NotValidYet, NotValidYetContext};
 
@@ -49,7 +48,7 @@ impl CredentialsError {
 /// Why a file is not valid PEM. The numbers are line numbers, counted from 1.
 #[derive(Debug, PartialEq, Eq, thiserror::Error)]
 pub enum PemError {
-    #[error("the `{0}` block on line {1} is not valid PEM: it holds more than base64")]
+    #[error("the `{0}` block on line {1} is not valid PEM: it holds text that is not base64")]
     Garbled(String, usize),
     #[error(
         "line {0} is not valid PEM: a certificate or revocation list there is cut short, commented out, in UTF-16, or \

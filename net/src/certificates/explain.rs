@@ -6,8 +6,8 @@ use rustls::{AlertDescription, CertificateError, Error, PeerIncompatible};
 
 use super::error::IssuerFault;
 
-/// Explains to the operator why the TLS handshake with a client failed. The text includes nothing that the client
-/// chose, so it is safe to log, and there are only a few distinct texts.
+/// Explains to the operator why the TLS handshake with a client failed. The explanation includes no text that the
+/// client sent, so it is safe to log, and there are only a few distinct explanations.
 pub fn explain_handshake(error: &io::Error) -> String {
     match error.get_ref().and_then(|inner| inner.downcast_ref::<Error>()) {
         Some(error) => explain_tls(error).to_owned(),

@@ -14,6 +14,7 @@ const VERSION: Tag = Tag::ContextSpecific { constructed: true, number: TagNumber
 const EXTENSIONS: Tag = Tag::ContextSpecific { constructed: true, number: TagNumber(3) };
 const KEY_CERT_SIGN: u8 = 0x04;
 
+/// The fields of a certificate's body, each still encoded as DER.
 pub(crate) struct Fields<'a> {
     pub is_version_3: bool,
     pub serial_number: AnyRef<'a>,

@@ -13,8 +13,9 @@ use super::provider::provider;
 /// A certificate chain, with the private key of its first certificate.
 #[derive(Clone)]
 pub struct Identity {
-    /// The chain is never empty, and starts with the holder's own certificate.
+    /// The certificates, starting with the one that the private key belongs to. There is always at least one.
     chain: Vec<Certificate>,
+    /// The chain and its key, in the form in which rustls asks for them during a handshake.
     pub(crate) resolver: Arc<SingleCertAndKey>,
 }
 

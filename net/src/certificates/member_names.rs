@@ -60,8 +60,9 @@ impl MemberNames {
         let parsed = webpki::EndEntityCert::try_from(certificate).map_err(|_| Refusal::CERTIFICATE)?;
         let uris = parsed.valid_uri_names().filter(|uri| uri.starts_with(MEMBER_URI_PREFIX));
         let mut named: BTreeSet<String> = uris.map(str::to_owned).collect();
-        // A host identifies a member only if the certificate is for both servers and clients. A client or a web server
-        // on a member's machine may well have a certificate for the same host.
+        // A DNS name or IP address identifies a member only if the certificate allows both serverAuth and clientAuth.
+        // Otherwise a client or a web server on a member's machine, which may well have a certificate for the same
+        // host, could pass as that member.
         if !self.0.is_empty()
             && let Ok(read) = Certificate::parse(certificate)
             && read.serves_and_dials()
@@ -74,7 +75,8 @@ impl MemberNames {
     /// Checks that a certificate names `member` and no other member. TLS has already checked that a trusted CA signed
     /// it.
     pub(crate) fn check(&self, certificate: &CertificateDer<'_>, member: &str) -> Result<(), Refusal> {
-        // TLS has checked only the usage for the peer's role in this connection, but a member both dials and accepts.
+        // TLS has checked only one of serverAuth and clientAuth, depending on who dialled. A member's certificate needs
+        // both, because a member both dials and accepts connections.
         if !Certificate::parse(certificate).map_err(|_| Refusal::CERTIFICATE)?.serves_and_dials() {
             return Err(Refusal::NOT_A_MEMBER);
         }
@@ -85,8 +87,8 @@ impl MemberNames {
         }
     }
 
-    /// Whether a certificate names a member that is not among `members`. A certificate that names several members, or
-    /// cannot be parsed, also counts.
+    /// Whether a certificate names a member that is not among `members`. This is also true for a certificate that names
+    /// several members or cannot be parsed, and false for one that names no member.
     pub(crate) fn is_former_member<'a>(&self, certificate: &[u8], mut members: impl Iterator<Item = &'a str>) -> bool {
         match self.named(&certificate.into()).as_deref() {
             Ok([]) => false,

@@ -18,8 +18,8 @@ const BEGIN: &str = "-----BEGIN ";
 const DASHES: &str = "-----";
 const CERTIFICATE_LABELS: [&str; 3] = ["CERTIFICATE", "X509 CERTIFICATE", "X.509 CERTIFICATE"];
 const LIST_LABELS: [&str; 2] = ["X509 CRL", "CRL"];
-/// The label of OpenSSL's own certificate format. It is rejected, because it carries limits on the certificate's use
-/// that we would not enforce.
+/// The label of OpenSSL's own certificate format. A file with such a block is rejected, because the block carries
+/// limits on the certificate's use that epiraft would not enforce.
 const TRUSTED_LABEL: &str = "TRUSTED CERTIFICATE";
 /// This many base64 characters in a row are taken for encoded data. No word of prose is that long, and every full line
 /// of a PEM block is longer.
@@ -172,8 +172,8 @@ fn broken_block_in(text: &str) -> Option<usize> {
         let (before, rest) = (&line[..at], &line[at + word.len()..]);
         let dashes = before.chars().rev().skip_while(|&one| is_blank(one)).take_while(|&one| is_dash(one)).count();
         let begins_line = dashes > 0 && before.chars().all(|one| is_blank(one) || is_dash(one));
-        // BEGIN and END also occur in prose, as in "front-end certificate" or "BACKEND CERTIFICATE", or after the
-        // dashes of a list item or a ruler.
+        // Ignore BEGIN and END where they are ordinary words: at the end of a longer word, as in "BACKEND CERTIFICATE",
+        // or in lower case, as in "front-end certificate" or after the dash of a list item.
         let is_prose = (!line[at..].starts_with(word) && (dashes < 2 || !has_base64))
             || before.ends_with(|letter: char| letter.is_alphabetic());
         let label = normalized_label(rest.split(is_dash).next().unwrap_or_default());

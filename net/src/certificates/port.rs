@@ -56,8 +56,8 @@ impl Port {
         Ok(Self { config: config.into(), verifier, certificates })
     }
 
-    /// Records how a client was admitted. Call it right after a successful handshake that used this port's settings. A
-    /// resumed session has the certificate chain of its first handshake.
+    /// Records the certificate chain with which a client has connected. Call it right after a successful handshake that
+    /// used this port's settings. For a resumed TLS session, the chain is the one from the session's first handshake.
     pub fn admission(&self, session: &ServerConnection) -> Admission {
         let chain = session.peer_certificates().unwrap_or_default().to_vec();
         let is_resumed = session.handshake_kind() == Some(HandshakeKind::Resumed);
@@ -96,9 +96,13 @@ impl Admission {
         only_common_name(self.chain.first()?)
     }
 
-    /// Waits until this client must be disconnected, and returns the reason. That happens when the latest settings in
-    /// `ports` reject the client, or when the future from `until_removed`, which is given the client's DER certificate,
-    /// completes. Poll this before serving the connection, because either may be true from the start.
+    /// Waits until this client must be disconnected, and returns the reason. There are two causes:
+    ///
+    /// - The port's latest TLS settings, which arrive on `ports`, reject the client.
+    /// - The future that `until_removed` returns has completed. That function gets the client's DER certificate, and
+    ///   waits until the certificate belongs to a removed member.
+    ///
+    /// Poll this before serving the connection, because either cause may hold from the start.
     pub async fn withdrawn<F: Future<Output = ()>>(
         self,
         ports: watch::Receiver<Port>,
@@ -116,8 +120,9 @@ impl Admission {
 
     /// Waits until the port's latest settings reject this client, and returns the reason.
     async fn until_untrusted(mut self, mut ports: watch::Receiver<Port>) -> &'static str {
-        // TLS checks no certificate when it resumes a session, and each resumption gives the client a ticket for
-        // another. So check the chain here. These same settings accepted it before, so it can only have expired.
+        // TLS checks no certificate when it resumes a session, and each resumption gives the client a ticket for the
+        // next one, so a client could outlive its certificate. Check the chain here instead. The same settings accepted
+        // the chain at the first handshake, so a failure can only mean that a certificate has expired.
         if self.is_resumed && !self.chain.is_empty() && self.verifier.verify(&self.chain, self.time).is_err() {
             return "its certificate has expired, or that of a CA above it has";
         }
@@ -132,7 +137,8 @@ impl Admission {
         }
     }
 
-    /// Checks the client against the settings of `port`, and remembers that they have accepted it.
+    /// Checks the client against the settings of `port`. If they accept the client, the next reload is compared with
+    /// those settings.
     fn renew(&mut self, port: Port) -> Result<(), &'static str> {
         if self.chain.is_empty() {
             return match port.certificates {

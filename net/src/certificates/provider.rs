@@ -31,5 +31,6 @@ pub(crate) fn provider() -> CryptoProvider {
     }
 }
 
+/// The signature algorithms that are accepted in certificates, revocation lists and TLS handshakes.
 pub(crate) static SIGNATURES: LazyLock<WebPkiSupportedAlgorithms> =
     LazyLock::new(|| default_provider().signature_verification_algorithms);

@@ -1,8 +1,10 @@
 //! Reads certificate revocation lists, and checks certificates against them.
 //!
-//! rustls's own support for lists is not used, for three reasons. It notices a list's wrong signature only during a
-//! handshake. It uses only the first list of each CA. And it cannot read version 1 lists, which `openssl ca -gencrl`
-//! makes unless it is given a `crlnumber`.
+//! rustls's own support for these lists is not used, for three reasons:
+//!
+//! - rustls notices a list's wrong signature only during a handshake.
+//! - rustls uses only the first list of each CA.
+//! - rustls cannot read version 1 lists, which `openssl ca -gencrl` makes unless it is given a `crlnumber`.
 
 use std::collections::BTreeMap;
 use std::time::SystemTime;
@@ -71,8 +73,8 @@ impl RevocationList {
         let signer = signers.iter().find(|signer| signer.subject == fields.issuer && signed.is_by(&signer.public_key));
         let signer = signer.ok_or_else(|| RevocationError::Untrusted(fields.issuer.to_string()))?.clone();
 
-        // The only critical extension accepted is the issuing distribution point. It only narrows which certificates
-        // the list could name, so it is safe to ignore.
+        // Reject a list that has a critical extension, except for the issuing distribution point. That extension only
+        // says which of the CA's certificates the list covers, so it is safe to ignore.
         let of_entries = fields.revoked_certificates.iter().flatten().flat_map(|entry| &entry.crl_entry_extensions);
         let mut extensions = fields.crl_extensions.iter().chain(of_entries).flatten();
         if let Some(unknown) = extensions.find(|one| one.critical && one.extn_id != ID_CE_ISSUING_DISTRIBUTION_POINT) {

@@ -6,6 +6,7 @@ use x509_cert::der::{self, Decode, Encode, Tag};
 
 use super::provider::SIGNATURES;
 
+/// A certificate or a revocation list, split into its body and the signature of that body.
 pub(crate) struct Signed<'a> {
     pub body: AnyRef<'a>,
     algorithm: AnyRef<'a>,
@@ -20,7 +21,7 @@ impl<'a> Signed<'a> {
         }
     }
 
-    /// Whether the signature was made with the key that `public_key`, a DER `SubjectPublicKeyInfo`, belongs to.
+    /// Whether the signature verifies with `public_key`, which is a DER `SubjectPublicKeyInfo`.
     pub fn is_by(&self, public_key: &[u8]) -> bool {
         let key = SubjectPublicKeyInfoDer::from(public_key);
         let (Ok(key), Ok(body)) = (webpki::RawPublicKeyEntity::try_from(&key), self.body.to_der()) else {

@@ -4,7 +4,7 @@ use webpki::{ExtendedKeyUsageValidator, KeyPurposeId, KeyPurposeIdIter};
 use x509_cert::der::oid::ObjectIdentifier;
 use x509_cert::der::oid::db::rfc5280::{ANY_EXTENDED_KEY_USAGE, ID_KP_CLIENT_AUTH, ID_KP_SERVER_AUTH};
 
-/// The role in a TLS connection for which a certificate is shown.
+/// The role, TLS server or TLS client, in which a certificate is presented.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Usage {
     Server,
@@ -29,8 +29,8 @@ impl ExtendedKeyUsageValidator for Usage {
         let is_listed = |allowing: &ObjectIdentifier| listed.contains(&KeyPurposeId::new(allowing.as_bytes()));
         match listed.is_empty() || self.allowed_by().iter().any(is_listed) {
             true => Ok(()),
-            // `webpki` does not let other crates build its error for a wrong usage, so this error stands in.
-            // `translate` in `chain.rs` turns it into the right one.
+            // `webpki` does not let other crates build its error for a wrong usage, so return `EmptyEkuExtension`
+            // instead. `translate` in `chain.rs` turns that into rustls's `InvalidPurpose`.
             false => Err(webpki::Error::EmptyEkuExtension),
         }
     }

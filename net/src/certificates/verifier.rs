@@ -16,8 +16,8 @@ use super::provider::SIGNATURES;
 use super::revocation::RevocationList;
 use super::usage::Usage;
 
-/// The CAs and revocation lists against which one port checks its clients or peers, or against which a client checks a
-/// server.
+/// Checks certificate chains against a set of trusted CAs and revocation lists. A member has one verifier for each
+/// port, and the command-line client has one for the member that it connects to.
 #[derive(Clone, Debug)]
 pub struct Verifier {
     roots: Arc<Roots>,
@@ -42,8 +42,9 @@ impl Verifier {
             return Err(CredentialsError::Authority("every certificate in its file has been revoked".to_owned()));
         }
         let roots = Roots::new(trusted).map_err(|cause| CredentialsError::Authority(cause.to_string()))?;
-        // A trusted certificate that is not a CA admits only its own holder. That client looks for its issuer's name
-        // among the hints, so the hint is the issuer and not the subject.
+        // A certificate that is not a CA can be trusted directly, which admits only the client that holds it. That
+        // client looks for its issuer's name among the hints, so for such a certificate send the issuer and not the
+        // subject.
         let names = roots.certificates.iter().map(|root| if root.is_ca { &root.subject } else { &root.issuer });
         let hints = names.filter_map(|name| Some(x509_cert::der::Encode::to_der(name).ok()?.into())).collect();
         Ok(Self { roots: roots.into(), hints, lists, demands_certificate: true, is_for_peers: false })
@@ -86,9 +87,12 @@ impl Verifier {
         self.check_lists(intermediates.iter().chain([holder]))
     }
 
-    /// Checks again, after a reload, a chain that the `earlier` verifier accepted at `time`. The chain passes if it is
-    /// not revoked, and is valid either now or as of `time`. The first case allows for a renewed CA. The second keeps a
-    /// reload from ending a connection only because its certificate has expired since the handshake.
+    /// After a reload of the TLS files, checks again a chain that the `earlier` verifier accepted at `time`.
+    ///
+    /// A revoked chain always fails. Any other chain passes if every CA that `earlier` trusted is still trusted. If a
+    /// CA was dropped, the chain must be valid either as of `time` or now. Checking as of `time` keeps a reload from
+    /// closing a connection only because its certificate has expired since the handshake. Checking as of now allows for
+    /// a renewed CA certificate that was not valid yet at `time`.
     pub(crate) fn readmit(&self, earlier: &Self, chain: &[CertificateDer<'_>], time: UnixTime) -> Result<(), Error> {
         self.check_lists(chain)?;
         match earlier.authorities().iter().all(|authority| self.authorities().contains(authority)) {
@@ -164,8 +168,8 @@ impl ServerCertVerifier for Verifier {
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
         self.verify_for(Usage::Server, (certificate, intermediates), now)?;
-        // For a peer the host name is not checked. The members' own handshake checks the member name before it sends
-        // anything.
+        // A peer's host name is not checked. Instead, `mesh::handshake` checks that the certificate has the expected
+        // member name, before it sends the peer anything.
         if !self.is_for_peers {
             rustls::client::verify_server_name(&ParsedCertificate::try_from(certificate)?, host)?;
         }

@@ -20,8 +20,8 @@ const REFUSAL_LOG_INTERVAL: Duration = Duration::from_secs(10);
 /// Something that has happened to a link, or in a handshake.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Event {
-    /// The bytes of one large message keep arriving, but the message is not complete yet. This is reported at most once
-    /// per [`SLOW_ARRIVAL`](protocol::replication::SLOW_ARRIVAL) for each lane.
+    /// A large message from `peer` is still arriving: its bytes keep coming, but it is not complete yet. This is
+    /// reported at most once per [`SLOW_ARRIVAL`](protocol::replication::SLOW_ARRIVAL) for each lane.
     SlowArrival { peer: MemberId, lane: Lane },
     /// The link to `peer` works. This is reported for a new link, for a link that replaces another (whose last frames
     /// may be lost), for a silent link that has answered again, and when the round trip has changed.
@@ -29,18 +29,20 @@ pub enum Event {
     /// The release that a peer runs, and the highest feature level that it lets the cluster reach. This is reported
     /// just before `Up` for each new link.
     PeerRelease { peer: MemberId, release: String, offered: Level },
-    /// A peer has found this member running at its registered address too, so this process is a duplicate.
+    /// A peer reports that another process runs as this member, at this member's registered address. This process is
+    /// therefore a duplicate, and must stop.
     Duplicate,
     /// A link that was up has ended, perhaps because `set_peers` dropped the peer.
     Down { peer: MemberId },
     /// The peer has not acknowledged recent packets, so the link may be broken. `Up` or `Down` follows.
     Silent { peer: MemberId },
-    /// A hint that the peer's process has ended: the peer has announced its shutdown, or has linked with a new run id.
+    /// A hint that the peer's process has exited: the peer has announced its shutdown, or a restarted process of the
+    /// peer has made a new link.
     ProcessEnded { peer: MemberId },
-    /// ICMP reports that the peer's port is closed, which hints that its process has ended. Anyone on the network can
-    /// forge this report, and a live peer needs a round trip to disprove it.
+    /// ICMP reports that the peer's port is closed, which hints that its process has exited. Anyone on the network can
+    /// forge this report, so allow a live peer `round_trip` to show that it is still there.
     PortClosed { peer: MemberId, round_trip: Duration },
-    /// A peer that has no link, or whose link is ending, has shown a revoked certificate. This may be reported
+    /// A peer has presented a revoked certificate, so it gets no link or is losing its link. This may be reported
     /// repeatedly.
     Revoked { peer: MemberId },
     /// A peer with a member's certificate has sent this encoded membership, which is newer than ours. The same
@@ -50,10 +52,12 @@ pub enum Event {
     Refused { reason: &'static str },
 }
 
-/// Decodes the body of a frame and passes the message on. It hides the message type from the rest of the crate.
+/// A callback that decodes the body of a frame and gives the message to the member. Boxing it saves the rest of the
+/// crate from being generic over the message type.
 type Deliver = dyn Fn(MemberId, &[u8]) -> Result<(), Refusal> + Send + Sync;
 
-/// Calls the member's two callbacks directly, with no queue in between.
+/// Passes messages and events to the member, by calling the two callbacks that were given to `Network::start`. There is
+/// no queue in between.
 pub(crate) struct EventSender {
     deliver: Box<Deliver>,
     on_event: Box<dyn Fn(Event) + Send + Sync>,
@@ -91,7 +95,11 @@ impl EventSender {
     pub fn report_refusal(&self, address: SocketAddr, refusal: Refusal) {
         match self.count_refusal(refusal) {
             true if Refusal::USUAL_AT_FIRST.contains(&refusal) => {
-                tracing::info!(%address, "refused a peer connection for now, as is usual during a join: {refusal}");
+                tracing::info!(
+                    %address,
+                    "refused a peer connection for now; this is normal while a member joins, and needs no action \
+                     unless it persists: {refusal}"
+                );
             }
             true => tracing::warn!(%address, "refused a peer connection: {refusal}"),
             false => {}

@@ -149,8 +149,8 @@ pub(crate) fn decode<M: DeserializeOwned>(body: &[u8]) -> Result<M, Refusal> {
 }
 
 /// Checks that `body` is exactly one MessagePack value, that it holds all the data that its headers announce, and that
-/// it is not nested too deeply. The decoder has a depth limit of its own, but does not count enum variants, so a
-/// recursive enum would get past that limit.
+/// it is not nested too deeply. `rmp_serde` has a depth limit of its own, but does not count enum variants towards it,
+/// so a recursive enum would get past that limit.
 fn check_shape(mut body: &[u8]) -> Option<()> {
     let mut values_left = [0u64; MAX_DEPTH];
     values_left[0] = 1;

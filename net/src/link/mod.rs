@@ -1,5 +1,6 @@
-//! A link is one established connection to a peer. Each of its lanes has a bounded queue, a writer task and a reader
-//! task. A link knows nothing of other peers, and reports all that happens through its [`EventSender`].
+//! A link is one established QUIC connection to a peer. It carries messages on three streams, called lanes, and as
+//! datagrams. Each lane has a bounded queue, a writer task and a reader task. A link knows nothing of other peers, and
+//! reports all that happens through its [`EventSender`].
 
 pub(crate) mod events;
 pub(crate) mod exchange;
@@ -39,8 +40,8 @@ const REPORT_INTERVAL: Duration = Duration::from_secs(1);
 /// How often [`Link::answers_probe`] checks for the acknowledgement.
 const ANSWER_POLL_INTERVAL: Duration = Duration::from_millis(5);
 
-/// The lanes that are streams, from the highest priority to the lowest. Frames keep their order within a stream, but
-/// not between streams. A lane's position here is also its discriminant.
+/// The lanes that are QUIC streams, from the highest priority to the lowest. Frames keep their order within a stream,
+/// but not between streams. `lane as usize` must equal the lane's position in this array.
 const STREAM_LANES: [Lane; LANES] = [Lane::Control, Lane::Entries, Lane::Bulk];
 
 /// How many bytes may wait in the queue of a stream. An empty queue accepts a frame of any size, so that even the
@@ -53,9 +54,10 @@ fn queue_limit(lane: Lane) -> usize {
 #[derive(Default)]
 struct Queue {
     frames: Mutex<Vec<Bytes>>,
-    /// The bytes in `frames`, plus those that the writer has taken but not yet handed to QUIC, plus the overhead of
-    /// each frame.
+    /// The size that counts against the queue's limit. It covers the frames in `frames` and those that the writer task
+    /// has taken but not yet handed to QUIC, each with [`FRAME_OVERHEAD_BYTES`] added.
     cost: AtomicUsize,
+    /// Wakes the writer task when a frame is added to the empty queue.
     filled: Notify,
 }
 
@@ -63,7 +65,8 @@ struct Queue {
 struct Health {
     /// When the last write happened, or `None` if the peer has acknowledged everything that was written.
     unacknowledged: Option<Instant>,
-    /// When the link was reported as silent, or `None` if it is not silent.
+    /// When the link was reported as silent because the peer had stopped acknowledging packets, or `None` if it is not
+    /// silent.
     silent: Option<Instant>,
     reported_round_trip: Duration,
     reported_at: Instant,
@@ -124,7 +127,8 @@ impl Link {
         })
     }
 
-    /// Which of the peer's known addresses this link is known to lead to.
+    /// Whether the other end of this link is known to be the peer's registered address, its address in the config file,
+    /// or neither.
     pub fn address_kind(&self) -> AddressKind {
         *self.address_kind.lock()
     }
@@ -164,7 +168,7 @@ impl Link {
     }
 
     /// Sends a frame as a QUIC datagram, and returns false if it was dropped. If the frame is too large for a datagram,
-    /// or the peer accepts none, the frame is queued on the control lane instead.
+    /// or the peer accepts no datagrams, the frame is queued on the reliable stream for control messages instead.
     pub fn send_datagram(self: &Arc<Self>, frame: Frame) -> bool {
         if self.connection.max_datagram_size().is_none_or(|limit| frame.len() > limit) {
             return self.enqueue(Lane::Control, frame);
@@ -174,8 +178,9 @@ impl Link {
             && self.connection.send_datagram(frame.0.slice(PREFIX_BYTES..)).is_ok()
     }
 
-    /// Records that something was just written, and has the watchdog wait for its acknowledgement. quinn sends packets
-    /// on this same thread, so the data leaves after the recorded instant.
+    /// Records the time of a write, and asks the watchdog to wait for the peer's acknowledgement. quinn sends packets
+    /// on this same thread, so the packet is sent after the recorded time, and an acknowledgement of an earlier packet
+    /// cannot be mistaken for its own.
     fn await_acknowledgement(self: &Arc<Self>) {
         if self.health.lock().unacknowledged.replace(Instant::now()).is_none() {
             self.watchdog.watch(self.clone());
@@ -238,8 +243,8 @@ impl Link {
             };
         }
         lanes.spawn(self.clone().read_datagrams());
-        // When any stream ends, the whole link is closed. So QUIC's limit on open streams also bounds the number of
-        // readers that this loop spawns.
+        // This loop cannot spawn readers without limit: QUIC limits the number of open streams, and the whole link is
+        // closed as soon as any stream closes.
         loop {
             match self.connection.accept_uni().await {
                 Ok(stream) => lanes.spawn(self.clone().read(stream)),
@@ -314,10 +319,10 @@ impl Link {
         }
     }
 
-    /// Closes the link because one of its streams has ended. A link cannot work with a lane missing.
+    /// Closes the link because one of its streams has closed or failed. A link cannot work with a stream missing.
     fn end_lane(&self) {
         if self.connection.close_reason().is_none() {
-            self.close("a lane ended");
+            self.close("one of the link's QUIC streams has closed");
         }
     }
 }

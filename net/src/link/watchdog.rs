@@ -14,20 +14,21 @@ use super::frame::Frame;
 use super::{Lane, Link};
 use crate::quic::congestion::{acknowledged, round_trip};
 
-/// How many checks are made in one `link_timeout`. Silence is measured in checks and not by the clock, so a pause of
-/// this process, however long, counts as only one check.
+/// How many times the watchdog checks the links in one `link_timeout`. A link's silence is the sum of the intervals of
+/// these checks, and not elapsed time. So a pause of this process, however long, counts as at most one interval.
 const CHECKS_PER_TIMEOUT: u32 = 10;
 /// While any link is silent, checks are this many times as frequent, so that the link is used again soon after it
 /// recovers.
 const SILENT_SPEEDUP: u32 = 4;
-/// A check that runs late adds only its interval divided by this number to the silence. A late check means that this
-/// process was short of CPU. The silence may then be our own fault, and redialling would only add to the load.
+/// When a check runs late, the links' silence grows only by the check's interval divided by this number. A late check
+/// means that this process was short of CPU. The silence may then be this member's own fault, and redialling would only
+/// add to the load.
 const LATE_CHECK_DIVISOR: u32 = 8;
 /// A check counts as late if it is delayed by more than this, and by more than a quarter of its interval.
 const TIMER_SLACK: Duration = Duration::from_millis(25);
 
-/// A handle to the watchdog's task. A link is queued only while it is not being watched, so the number of links bounds
-/// the queue.
+/// A handle to the watchdog's task. The channel needs no bound, because a link is sent on it only while that link is
+/// not being watched, so it holds at most one message for each link.
 #[derive(Clone)]
 pub(crate) struct Watchdog(UnboundedSender<(Arc<Link>, Instant)>);
 
@@ -45,10 +46,12 @@ impl Watchdog {
     }
 }
 
-/// A link that waits for an acknowledgement, with the newest acknowledgement seen and the silence counted since then.
+/// A link on which packets are waiting to be acknowledged.
 struct Watched {
     link: Arc<Link>,
+    /// When the newest packet that the peer has acknowledged was sent, as of the last check.
     acknowledged: Option<Instant>,
+    /// How long the link has gone without a new acknowledgement.
     silence: Duration,
 }
 
@@ -56,6 +59,7 @@ struct Watched {
 /// late. All links share it, because a delay on one link most often means a shortage of CPU, which will delay the other
 /// links next.
 struct SilenceLimit {
+    /// The limit when no acknowledgement has been late.
     least: Duration,
     timeout: AdaptiveTimeout,
     started: Instant,
@@ -67,7 +71,8 @@ impl SilenceLimit {
     }
 }
 
-/// The watchdog's task. `written` receives each link that has begun to wait for an acknowledgement, and when it began.
+/// The watchdog's task. Whenever a link sends something and is not being watched yet, `written` receives that link and
+/// the time of the write.
 async fn run(
     link_timeout: Duration,
     least_silence: Option<Duration>,

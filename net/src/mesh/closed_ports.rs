@@ -13,7 +13,8 @@ use crate::quic::socket::Socket;
 /// How long to wait before trying again when the socket's queue of errors cannot be read.
 const ERROR_PAUSE: Duration = Duration::from_millis(100);
 
-/// Reads the socket's errors until the task is aborted, and reports each closed port that a link leads to.
+/// Reads the socket's ICMP errors until the task is aborted. Sends [`Event::PortClosed`] for each "port unreachable"
+/// error whose address is that of a linked peer.
 pub(crate) async fn report(mesh: Arc<Mesh>, socket: Arc<Socket>) {
     loop {
         match socket.next_error().await {

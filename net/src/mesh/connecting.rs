@@ -11,11 +11,12 @@ use super::state::Mesh;
 use crate::quic::endpoint::Tls;
 use crate::refusal::{REFUSED, Refusal};
 
-/// Once the other side has answered, a handshake may take this many link timeouts. The limit is generous because both
-/// sides have already spent CPU on it, and starting again on a busy machine only adds work.
+/// The time limit of a handshake after the other side has answered, as a multiple of `link_timeout`. The limit is
+/// generous because both sides have already spent CPU on the handshake, and starting again on a busy machine only adds
+/// work.
 pub(crate) const HANDSHAKE_LINK_TIMEOUTS: u32 = 10;
 
-/// Why a connection did not become a link, as it is told to the operator.
+/// Why a connection did not become a link. The messages go into the log.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub(crate) enum ConnectError {
     #[error("no answer; the peer may be down, or UDP to its address may be blocked")]
@@ -31,7 +32,7 @@ pub(crate) enum ConnectError {
 }
 
 impl ConnectError {
-    /// Whether this failure is to be expected for a while when a member starts or joins.
+    /// Whether this failure is normal for a while when either member starts or joins the cluster.
     pub fn is_usual_at_first(&self) -> bool {
         match self {
             Self::NoAnswer => true,
@@ -64,15 +65,16 @@ pub(crate) fn is_revoked(cause: &ConnectionError) -> bool {
     matches!(cause, ConnectionError::TransportError(error) if error.code == alert)
 }
 
-/// Handles a connection that was lost before it became a link, and counts any refusal. Returns an error if the operator
-/// should be told, which is when either side has refused the other.
+/// Handles a connection that was lost before it became a link, and counts any refusal in the metrics. Returns an error,
+/// for the caller to log, if this member's TLS rejected the peer's certificate or if the peer refused this member.
 pub(crate) fn on_connection_lost(mesh: &Mesh, address: SocketAddr, cause: ConnectionError) -> Result<(), ConnectError> {
     let is_tls_alert = |code: TransportErrorCode| u64::from(code) >> 8 == 1;
     duplicates::on_connection_closed(mesh, &cause);
     let refusal = if is_revoked(&cause) { Refusal::REVOKED } else { Refusal::CERTIFICATE };
     match cause {
-        // The listener is the first to see that the incarnations differ. The dialler reports the refusal as its own
-        // too, so that both members raise the alert.
+        // When two members belong to different cluster incarnations, the accepting member notices first and closes the
+        // connection. The dialling member counts that as a refusal of its own too, so that the alert fires on both
+        // members.
         ConnectionError::ApplicationClosed(close) if close.reason == Refusal::INCARNATION.wire_text => {
             mesh.events.report_refusal(address, Refusal::INCARNATION);
             Ok(())

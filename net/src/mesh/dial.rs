@@ -19,20 +19,20 @@ use crate::quic::endpoint::Tls;
 
 const FIRST_BACK_OFF: Duration = Duration::from_millis(40);
 const LONGEST_BACK_OFF: Duration = Duration::from_secs(1);
-/// A dial that gets no answer within this many link timeouts is started again, because the pauses between QUIC's own
-/// retries keep growing.
+/// How long a dial waits for the peer's first packet before it starts again, as a multiple of `link_timeout`. Starting
+/// again is faster than waiting, because the pauses between QUIC's own retries keep growing.
 const ANSWER_LINK_TIMEOUTS: u32 = 3;
-/// How many dials may hold a turn at the same time. When many members start together, taking turns keeps the queues
-/// short, and most pairs are linked by one side's dial before the other side starts its own.
+/// The number of dial permits, one of which each dial needs to start. When many members start together, this limit
+/// keeps the queues short, and most pairs are linked by one side's dial before the other side starts its own.
 pub(crate) const DIALS_AT_ONCE: usize = 6;
-/// A dial that takes longer than this continues, but gives up its turn, so that dead or distant peers do not delay the
-/// dials to others.
+/// The longest time for which a dial holds its permit. A slower dial continues without the permit, so that dead or
+/// distant peers do not delay the dials to others.
 const LONGEST_TURN: Duration = Duration::from_millis(50);
-/// While a peer is linked from another address than its registered one, the registered address is dialled once in this
-/// many link timeouts.
+/// While a peer is linked from another address than its registered one, the registered address is dialled at this
+/// interval, as a multiple of `link_timeout`.
 const ADDRESS_CHECK_LINK_TIMEOUTS: u32 = 10;
-/// For this long, the failures that are usual while a member starts or joins are logged as information. After that they
-/// are logged as warnings.
+/// For this long after dialling begins or a lasting link drops, the failures that are normal while a member starts or
+/// joins are logged at level info. After that they are logged as warnings.
 const GRACE: Duration = Duration::from_secs(60);
 /// The server name given to TLS, which requires one. Nothing checks it, because peers are identified by their member
 /// names.
@@ -56,12 +56,12 @@ impl Slot {
         let mut addresses = self.addresses.subscribe();
         loop {
             let (registered, configured) = addresses.borrow_and_update().clone();
-            // Look the name up even if the peer dials us first and we never dial. If that link ends while DNS is down,
-            // we need a last known address.
+            // Look the host name up now, even though the peer may dial this member first. If that link later drops
+            // while DNS is down, this member needs a last known address to dial.
             registered.refresh();
             let fall_back = async {
-                // Give the registered address a head start. If the config file is merely out of date, the link is up by
-                // then, and the stale address is not dialled.
+                // Try the peer's registered address first, and the address from the config file only after a delay. If
+                // the config file is merely out of date, the link is up by then, and the stale address is not dialled.
                 sleep(mesh.link_timeout).await;
                 match &configured {
                     Some(address) => self.keep_linked(mesh, (address, AddressKind::Configured)).await,
@@ -77,9 +77,9 @@ impl Slot {
         }
     }
 
-    /// Requests a dial to the registered address at intervals, for as long as the peer is linked from another address.
-    /// Such a peer may have moved, be behind a NAT, or be a duplicate of the real member, and only a dial can tell
-    /// which.
+    /// Requests a dial to the peer's registered address at intervals, for as long as the peer is linked from another
+    /// address. The linked process may have moved, may be behind a NAT, or may be a duplicate of the real member. Only
+    /// a dial shows whether another process answers at the registered address.
     async fn check_address_now_and_then(&self, mesh: &Mesh) {
         let is_linked_elsewhere =
             |state: &State| state.link.as_ref().is_some_and(|link| link.address_kind() != AddressKind::Registered);
@@ -108,7 +108,12 @@ impl Slot {
                     let peer = self.name.as_str();
                     match should_warn {
                         true => tracing::warn!(peer, address, "cannot link to a peer, and will keep trying: {error}"),
-                        false => tracing::info!(peer, address, "no link yet to a peer, as is usual at first: {error}"),
+                        false => tracing::info!(
+                            peer,
+                            address,
+                            "no link to a peer, and still trying; this is normal while either member starts, restarts \
+                             or joins, and becomes a warning after {GRACE:?}: {error}"
+                        ),
                     }
                 }
             }
@@ -130,7 +135,7 @@ impl Slot {
         }
     }
 
-    /// Waits for a turn, and dials once. A dial that is cut short by a reload of the TLS files is not an error.
+    /// Waits for a dial permit, and dials once. A dial that is cut short by a reload of the TLS files is not an error.
     async fn dial_in_turn(
         self: &Arc<Self>,
         mesh: &Arc<Mesh>,
@@ -147,8 +152,8 @@ impl Slot {
         dial.await
     }
 
-    /// Dials once and runs the handshake. An error is returned only for a failure that the operator should hear of, so
-    /// `Ok` does not mean that there is a link.
+    /// Dials once and runs the handshake. Only a failure that should be logged is returned as an error, so `Ok` does
+    /// not mean that there is a link.
     async fn dial(
         self: &Arc<Self>,
         mesh: &Arc<Mesh>,
@@ -203,8 +208,8 @@ impl Slot {
 
     /// Chooses the IP address to dial. If a host name has several, successive attempts use them in turn.
     async fn resolve(&self, mesh: &Mesh, lookup: &Arc<Lookup>, attempt: usize) -> Result<SocketAddr, String> {
-        // A dial beside a live link decides which of two processes is the real member, so it waits for a fresh DNS
-        // answer. With no link, or if the link ends meanwhile, the last known address is good enough.
+        // If there is a link already, this dial checks which of two processes is at the registered address, so it needs
+        // a fresh DNS answer. With no link, or if the link drops meanwhile, the last known address is good enough.
         let found = tokio::select! {
             biased;
             () = self.until(|state| state.link.is_none()) => lookup.fresh_or_last_known().await,

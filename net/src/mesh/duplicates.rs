@@ -1,5 +1,6 @@
-//! Deals with two processes that run as one member. [`protocol::handshake::decide`] chooses which of them keeps its
-//! link. This file closes the other's connection, and handles being told that this process is the duplicate.
+//! Handles the case of two processes that run as the same member. [`protocol::handshake::decide`] chooses which process
+//! keeps its link. This file closes the connection to the other process, and also reacts when a peer reports that this
+//! process is the duplicate.
 
 use protocol::handshake::AddressKind;
 use quinn::ConnectionError;
@@ -24,15 +25,18 @@ pub(crate) fn reject(mesh: &Mesh, slot: &Slot, kept: &Link, rejected: &Link, mus
         );
     }
     if kept.address_kind().max(rejected.address_kind()) == AddressKind::Unknown {
-        // Behind a NAT, only a dial shows which of the two processes has the registered address.
+        // One of the two processes connected from an unknown address, as happens behind a NAT. Dial the member's
+        // registered address to find out which process answers there.
         slot.request_address_check();
     }
 }
 
-/// Sends [`Event::Duplicate`] if a peer has closed a connection because this process is a duplicate.
+/// Sends [`Event::Duplicate`], which stops this process, if a peer has closed a connection because this process is a
+/// duplicate.
 ///
-/// If the whole cluster has been moved by copying its data folders, then that peer is itself one of the old machines.
-/// So a member whose config file shows that a peer has moved only counts and logs the refusal, and keeps running.
+/// There is one exception. If this member's config file gives any peer another address than the membership does, the
+/// whole cluster may have been moved by copying its data folders, and the refusing peer may be one of the old machines.
+/// The refusal is then only counted and logged, and this process keeps running.
 pub(crate) fn on_connection_closed(mesh: &Mesh, cause: &ConnectionError) {
     if let ConnectionError::ApplicationClosed(close) = cause
         && close.error_code == DUPLICATE

@@ -47,11 +47,12 @@ pub(crate) struct Hello {
     pub newest_version: u32,
     pub cluster: u64,
     pub name: String,
-    /// A random number drawn at each start. It tells a peer that has restarted from one that has dialled twice.
+    /// A random number that the sender's process draws when it starts. It lets the receiver tell a peer that has
+    /// restarted from a peer that has dialled twice.
     #[serde(rename = "incarnation")]
     pub run_id: u64,
-    /// The number of the last link between the two members that the sender saw end. The receiver may still believe that
-    /// link to be up.
+    /// The number of the last link between the two members that the sender saw close. If the receiver still believes
+    /// that link to be up, the new connection replaces it.
     pub ended_link: Option<u64>,
     #[serde(rename = "roster_version")]
     pub membership_version: u64,
@@ -62,7 +63,8 @@ pub(crate) struct Hello {
     pub release: Option<String>,
     #[serde(default)]
     pub claims: Claims,
-    /// The sender's reading of the token clock. A release that sends no reading cannot compare clocks later either.
+    /// The sender's reading of the clock by which login tokens expire. It is `None` from older releases, which do not
+    /// support the later exchanges of clock readings either.
     #[serde(default)]
     pub token_clock: Option<ClockReading>,
 }
@@ -94,7 +96,8 @@ pub(crate) async fn as_dialler(
     transfer_membership(mesh, transfer, (&membership, hello.membership_version), (&mut outgoing, &mut incoming))
         .await?;
     if hello.receiver.is_none() {
-        // The listener does not know this member, and is about to close the connection with the reason.
+        // This member is not in the accepting member's list of peers. Wait for that member to close the connection,
+        // because the close carries the reason.
         return Err(connection.closed().await.into());
     }
     conclude(mesh, slot, (connection, address), (&own, &hello), (outgoing, incoming)).await
@@ -108,7 +111,7 @@ pub(crate) async fn as_listener(mesh: &Arc<Mesh>, connection: &Connection) -> Re
     let own = own_hello(mesh, slot.as_deref(), &membership);
     check_hello(mesh, connection, &hello)?;
     let transfer = handshake::membership_transfer(&own.introduction(), &hello.introduction());
-    // A member of another cluster incarnation is told nothing, not even this member's hello.
+    // Send nothing to a member of another cluster incarnation, not even this member's hello.
     if transfer != Err(handshake::RefusalReason::OtherIncarnation) {
         send(&mut outgoing, &own).await?;
     }
@@ -120,7 +123,8 @@ pub(crate) async fn as_listener(mesh: &Arc<Mesh>, connection: &Connection) -> Re
     )
     .await?;
     let Some(slot) = slot else {
-        // An unknown peer is always refused. The decision only chooses the most helpful reason.
+        // The dialling member is not in this member's list of peers, so it is always refused. `decide` is called only
+        // to choose the most helpful reason.
         return Err(match handshake::decide(&own.introduction(), &hello.introduction(), AddressKind::Unknown, None) {
             Decision::Refuse(reason) => Refusal::from(reason).into(),
             _ => Refusal::UNKNOWN_MEMBER.into(),
@@ -140,12 +144,14 @@ async fn transfer_membership(
         MembershipTransfer::None => Ok(()),
         MembershipTransfer::Send => {
             send(outgoing, &membership.content).await?;
-            // Wait for the receipt, because a refusal would close the connection and discard data still in flight.
+            // Wait for the peer to confirm that it has the membership. Either side may refuse the other next, and
+            // closing the connection would discard data that is still in flight.
             receive(incoming, MAX_HELLO_BYTES).await
         }
         MembershipTransfer::Receive => {
             let content = receive::<Bytes>(incoming, MAX_HELLO_BYTES + MAX_MEMBERSHIP_BYTES).await?;
-            // At version 0 the peer has only its config file's list of names, which is not a membership.
+            // Version 0 is only the list of peers from a config file, and not a committed membership, so it is not
+            // passed on.
             if peer_version > 0 {
                 mesh.events.send(Event::Membership(content));
             }
@@ -154,8 +160,8 @@ async fn transfer_membership(
     }
 }
 
-/// Carries out [`handshake::decide`], and returns whether `new` may become the link to its peer. When the answer is
-/// false, `new` leads to a duplicate process and has been closed.
+/// Asks [`handshake::decide`] whether `new` may become the link to its peer, and acts on the decision. Returns false if
+/// `new` leads to a second process that runs as the same peer, in which case `new` has been closed.
 async fn admit(mesh: &Mesh, slot: &Slot, new: &Link, (own, hello): (&Hello, &Hello)) -> Result<bool, Refusal> {
     let (existing, mut is_alive) = (slot.link(), None);
     loop {
@@ -175,7 +181,8 @@ async fn admit(mesh: &Mesh, slot: &Slot, new: &Link, (own, hello): (&Hello, &Hel
                 return Ok(keeps_new);
             }
             (Decision::Accept, Some(link)) if link.process.run_id == hello.run_id => {
-                // Both connections lead to one process, so the existing link takes the better of the two address kinds.
+                // Both connections lead to the same process. If the new connection shows that this process is at a
+                // known address, record that on the existing link too, which may be the one that is kept.
                 link.set_address_kind(link.address_kind().max(new.address_kind()));
                 return Ok(true);
             }
@@ -184,7 +191,8 @@ async fn admit(mesh: &Mesh, slot: &Slot, new: &Link, (own, hello): (&Hello, &Hel
     }
 }
 
-/// Runs steps 3 and 4 of the handshake, and installs the link if both succeed.
+/// Runs the last two steps of the handshake: decides whether to accept the peer, and agrees on the link's number.
+/// Installs the link if both succeed.
 async fn conclude(
     mesh: &Arc<Mesh>,
     slot: &Arc<Slot>,
@@ -221,8 +229,9 @@ async fn conclude(
             && link.connection.close_reason().is_none()
     };
     if let Some(link) = slot.link().filter(is_live) {
-        // The peer may never have learned of the existing link, and an idle link would not show that. If so, the probe
-        // goes unacknowledged, and the watchdog closes the link.
+        // This member keeps its existing link, and closes the new connection. But the peer may have dialled because it
+        // never completed that link, which an idle link would not reveal. So send a probe: if the peer does not
+        // acknowledge it, the watchdog closes the link.
         link.enqueue(Lane::Control, Frame::PROBE);
         connection.close(CLOSED, b"a link exists already");
         return Ok(());

@@ -14,7 +14,8 @@ use crate::quic::congestion::round_trip;
 use crate::refusal::{ADOPTED_INCARNATION, SHUTTING_DOWN};
 use crate::token_clock;
 
-/// Makes `link` the current link to its peer, and starts it. A link that it replaces ends without an [`Event::Down`].
+/// Makes `link` the current link to its peer, and starts it. Any previous link to that peer is closed, without an
+/// [`Event::Down`].
 pub(crate) fn install(mesh: &Arc<Mesh>, slot: &Arc<Slot>, link: Arc<Link>) {
     let mut replaced = None;
     let installed = slot.state.send_if_modified(|state| {
@@ -46,7 +47,7 @@ pub(crate) fn install(mesh: &Arc<Mesh>, slot: &Arc<Slot>, link: Arc<Link>) {
     tokio::spawn(run(mesh.clone(), slot.clone(), link));
 }
 
-/// Runs a link until its connection ends. Then reports the end, unless another link has replaced this one.
+/// Runs a link until its connection closes. Then sends [`Event::Down`], unless another link has replaced this one.
 async fn run(mesh: Arc<Mesh>, slot: Arc<Slot>, link: Arc<Link>) {
     let cause = tokio::select! {
         biased;

@@ -34,6 +34,7 @@ impl Lookup {
         Arc::new(Self { address, state: watch::Sender::new(State { known, ..State::default() }) })
     }
 
+    /// Whether `found` is true for any of the host's last known addresses.
     pub fn is_known_at(&self, found: impl Fn(&SocketAddr) -> bool) -> bool {
         self.state.borrow().known.iter().any(found)
     }
@@ -57,7 +58,7 @@ impl Lookup {
                         if state.failure.is_none() && !state.known.is_empty() {
                             let address = &this.address;
                             tracing::warn!(
-                                "cannot look up {address}, so its last known IP address is dialled: {cause}"
+                                "the DNS lookup of {address} failed, so its last known IP address is used: {cause}"
                             );
                         }
                         state.failure = Some(cause.to_string());
@@ -67,7 +68,8 @@ impl Lookup {
         });
     }
 
-    /// Waits for a lookup to finish, and returns its result. A lookup that was already under way counts.
+    /// Waits for a lookup to finish, and returns its result. If a lookup is already under way, this waits for that one
+    /// and starts no other.
     pub async fn fresh(self: &Arc<Self>) -> Result<Vec<SocketAddr>, String> {
         self.refresh();
         self.until(|state| !state.is_under_way).await;
@@ -85,7 +87,7 @@ impl Lookup {
         Ok(tokio::time::timeout(FRESH_ANSWER_WAIT, self.fresh()).await.ok().and_then(Result::ok).unwrap_or(known))
     }
 
-    /// Waits until a lookup shows that the host name no longer has `address`.
+    /// Waits until a lookup shows that the host name no longer resolves to `address`.
     pub async fn until_address_dropped(&self, address: SocketAddr) {
         self.until(|state| !state.known.contains(&address)).await;
     }

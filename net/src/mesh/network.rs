@@ -91,8 +91,8 @@ impl Network {
         Ok(network)
     }
 
-    /// Queues a frame without blocking. Returns false if the frame was dropped, because there is no link or the lane is
-    /// full.
+    /// Queues a frame for a peer, without blocking. Returns false if the frame was dropped, because there is no link to
+    /// the peer or the queue of that lane (stream) is full.
     pub fn send(&self, to: MemberId, lane: Lane, frame: Frame) -> bool {
         self.link(to).is_some_and(|link| match lane {
             Lane::Datagram => link.send_datagram(frame),
@@ -135,7 +135,8 @@ impl Network {
         tls.credentials.member_names.is_former_member(certificate, members)
     }
 
-    /// Sets the membership and the claims that this member sends in later handshakes.
+    /// Sets the membership that this member sends in later handshakes, together with what it states there about itself.
+    /// A membership over [`MAX_MEMBERSHIP_BYTES`] is logged and ignored.
     pub fn set_membership(&self, membership: Membership) {
         match membership.content.len() {
             ..=MAX_MEMBERSHIP_BYTES => *self.0.mesh.membership.lock() = membership,
@@ -178,8 +179,8 @@ impl Network {
         }
     }
 
-    /// Closes all links, so that each peer is checked in a new handshake. Call it when this member has adopted a
-    /// cluster incarnation.
+    /// Closes all links, so that each peer is checked in a new handshake. Call it when this member has learned which
+    /// cluster incarnation it belongs to, because the existing links may lead to members of another incarnation.
     pub fn relink(&self) {
         let links = self.0.mesh.all_slots().into_iter().filter_map(|slot| slot.link());
         links.for_each(|link| link.close(ADOPTED_INCARNATION));
@@ -195,9 +196,9 @@ impl Network {
         &self.0.mesh.token_clock
     }
 
-    /// Synchronises the token clocks of this member and a peer, and returns by how many seconds the peer's wall clock
-    /// is ahead. Returns `None` if the peer has no link, runs a release that cannot compare clocks, or does not answer
-    /// in time.
+    /// Synchronises the clocks by which this member and a peer expire login tokens, and returns by how many seconds the
+    /// peer's wall clock is ahead of ours. Returns `None` if the peer has no link, runs a release that cannot compare
+    /// clocks, or does not reply in time.
     pub async fn compare_clocks(&self, peer: MemberId) -> Option<f64> {
         let slot = self.0.mesh.slots.read().as_ref()?.get(&peer)?.clone();
         let link = slot.link().filter(|_| slot.compares_clocks.load(Relaxed))?;

@@ -21,7 +21,7 @@ pub struct Peer {
     /// The peer's address in this member's config file, if that differs from `address`. It is dialled too, so that
     /// members that have all moved can still find each other.
     pub configured: Option<String>,
-    /// The data folder that the membership has registered for the peer.
+    /// The id of the peer's data folder, as registered in the membership.
     pub folder: Option<FolderId>,
 }
 
@@ -33,14 +33,14 @@ pub struct Options {
     pub name: String,
     pub listen: SocketAddr,
     pub credentials: Credentials,
-    /// All members, including this one. This member takes its id from its own row, and can make no link without that
-    /// row.
+    /// All members, including this one. This member finds its own id in this list by its name, and can make no link if
+    /// it is missing.
     pub peers: Vec<Peer>,
     pub membership: Membership,
     /// A link is closed when the peer has acknowledged nothing for this long, although packets were sent.
     pub link_timeout: Duration,
-    /// The shortest time without an acknowledgement, on top of two round trips, after which a link is reported as
-    /// silent. With `None`, no link is reported as silent.
+    /// The minimum time without an acknowledgement after which a link is reported as silent. The actual limit adds two
+    /// round trips, and grows when acknowledgements have been late. With `None`, no link is reported as silent.
     pub least_silence: Option<Duration>,
 }
 
@@ -52,12 +52,14 @@ pub struct Membership {
     pub version: u64,
     /// The encoded membership. This crate does not decode it.
     pub content: Bytes,
-    /// What this member says about itself in handshakes, while it has this membership.
+    /// What this member states about itself in handshakes, such as its cluster incarnation, feature level and folder
+    /// id.
     pub claims: Claims,
 }
 
 impl Membership {
-    /// A checksum of the content at version 0, where the version alone cannot show that two peer lists differ.
+    /// A checksum of the config file's peer list, or `None` above version 0. Founding members all have version 0, so
+    /// they compare this checksum to find out whether their lists differ.
     pub(crate) fn seed_checksum(&self) -> Option<u32> {
         (self.version == 0).then(|| crc32fast::hash(&self.content))
     }

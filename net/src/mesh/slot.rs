@@ -20,13 +20,16 @@ pub(crate) const NO_LONGER_A_PEER: &str = "no longer a peer";
 pub(crate) struct Slot {
     pub id: MemberId,
     pub name: String,
-    /// The peer's registered address, and its address in this member's config file if that differs.
+    /// The peer's address in the membership (its registered address), and its address in this member's config file if
+    /// that differs.
     pub addresses: watch::Sender<(Arc<Lookup>, Option<Arc<Lookup>>)>,
-    /// Whether the most recently linked process of this peer runs a release that can compare clocks.
+    /// Whether the peer supports the exchange of clock readings in [`crate::token_clock`], according to its latest
+    /// handshake. Older releases do not.
     pub compares_clocks: AtomicBool,
-    /// The data folder that the membership has registered for the peer.
+    /// The id of the peer's data folder, as registered in the membership.
     folder: Mutex<Option<FolderId>>,
-    /// The run id of the most recently linked process of this peer. A different id shows that the peer has restarted.
+    /// The run id from the peer's latest handshake. A process draws a random run id when it starts, so a different id
+    /// shows that the peer has restarted.
     pub last_run_id: Mutex<Option<u64>>,
     pub state: watch::Sender<State>,
 }
@@ -35,12 +38,14 @@ pub(crate) struct Slot {
 #[derive(Default)]
 pub(crate) struct State {
     pub link: Option<Arc<Link>>,
-    /// The number of the last link to this peer that ended. It is sent in the next hello.
+    /// The number of the last link to this peer that ended. The next handshake sends it, so that the peer can drop that
+    /// link if it still believes the link to be up.
     pub ended_link: Option<u64>,
-    /// Whether the peer has been dropped or the network closed. A retired slot accepts no link.
+    /// Whether the peer has been removed from the list of peers, or the network has been closed. A retired slot is not
+    /// dialled and accepts no link.
     pub retired: bool,
-    /// Whether the registered address must be dialled even though there is a link, to find out whether the linked
-    /// process is the one at that address.
+    /// Whether the peer's registered address must be dialled even though there is a link. That dial shows whether the
+    /// linked process is the one at the registered address, or a duplicate.
     pub must_check_address: bool,
 }
 
@@ -59,8 +64,8 @@ impl Slot {
         Arc::new(Self { id, name, addresses, compares_clocks, folder: folder.into(), last_run_id, state })
     }
 
-    /// Updates the peer's folder and addresses. An existing link stays up, but if an address has changed, the link no
-    /// longer counts as leading to a known address.
+    /// Updates the peer's folder id and addresses. If an address has changed, an existing link stays up, but is marked
+    /// as [`AddressKind::Unknown`], because it was made under the old addresses.
     pub fn update(&self, peer: Peer) {
         *self.folder.lock() = peer.folder;
         let has_changed = self.addresses.send_if_modified(|(registered, configured)| {
@@ -102,7 +107,8 @@ impl Slot {
         }
     }
 
-    /// Has the registered address dialled once, even though there is a link.
+    /// Asks the dialling task to dial the peer's registered address once, even though there is a link. See
+    /// [`State::must_check_address`].
     pub fn request_address_check(&self) {
         self.state.send_modify(|state| state.must_check_address = true);
     }

@@ -17,6 +17,7 @@ use crate::link::watchdog::Watchdog;
 use crate::quic::endpoint::Tls;
 use crate::token_clock::TokenClock;
 
+/// The state that is shared by the tasks which dial peers, accept their connections and run the links.
 pub(crate) struct Mesh {
     pub cluster: u64,
     pub name: String,
@@ -29,12 +30,12 @@ pub(crate) struct Mesh {
     pub address: SocketAddr,
     pub link_timeout: Duration,
     pub endpoint: Endpoint,
-    /// The latest credentials. A handshake that is under way watches them, and gives up if they are replaced.
+    /// The latest TLS credentials. A handshake that is under way is abandoned if a reload replaces them.
     pub tls: watch::Sender<Arc<Tls>>,
     pub events: Arc<EventSender>,
     pub watchdog: Watchdog,
     pub token_clock: Arc<TokenClock>,
-    /// Limits how many dials start at the same time.
+    /// Limits how many dials start at the same time, to [`super::dial::DIALS_AT_ONCE`].
     pub dial_permits: Semaphore,
     /// A slot for each peer, or `None` once the network is closed.
     pub slots: RwLock<Option<BTreeMap<MemberId, Arc<Slot>>>>,

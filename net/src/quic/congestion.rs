@@ -8,8 +8,9 @@ use quinn::Connection;
 use quinn::congestion::{Controller, ControllerFactory, CubicConfig};
 use quinn_proto::RttEstimator;
 
-/// A peer is asked to acknowledge once for this many packets, or when its acknowledgement timer runs out. Fewer
-/// acknowledgements save work, because a packet that only acknowledges costs as much CPU as one that carries a message.
+/// The peer is asked to send one acknowledgement for every this many packets, or sooner if its acknowledgement timer
+/// runs out. Fewer acknowledgements save work, because a packet that only acknowledges costs as much CPU as one that
+/// carries a message.
 pub(crate) const PACKETS_PER_ACKNOWLEDGEMENT: u32 = 10;
 
 /// A copy of the connection's congestion controller.
@@ -33,6 +34,7 @@ pub(crate) fn round_trip(connection: &Connection) -> Duration {
 /// because the peer's packets keep arriving when only our direction is cut.
 pub(crate) struct ObservedCubic {
     cubic: Box<dyn Controller>,
+    /// When the newest packet that the peer has acknowledged was sent.
     acknowledged: Option<Instant>,
     /// The last four times from sending a packet to receiving its acknowledgement, the latest first.
     exchanges: [Duration; 4],

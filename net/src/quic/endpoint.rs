@@ -73,8 +73,9 @@ fn transport(link_timeout: Duration) -> TransportConfig {
     let lanes = LANES as u32;
     let mut transport = TransportConfig::default();
     transport
-        // An idle link sends no keep-alives and stays up. The watchdog finds a dead link when it is next used. The idle
-        // timeout is huge and not absent, because quinn cancels a timer only by replacing it with a later one.
+        // An idle link sends no keep-alives and stays up. The watchdog finds a dead link when the link is next used.
+        // Use a huge idle timeout (49 days) instead of none, because quinn cancels a timer only by replacing it with a
+        // later one.
         .max_idle_timeout(Some(VarInt::from_u32(u32::MAX).into()))
         // Packets stay at QUIC's minimum of 1,200 bytes, which fits any path. Probing for a larger size would wake
         // every link now and then. It would gain little, because the kernel already sends and receives packets in
@@ -93,7 +94,8 @@ fn transport(link_timeout: Duration) -> TransportConfig {
     transport
 }
 
-/// Asks the kernel for larger socket buffers. Small buffers only cost speed, so a failure is logged as a warning.
+/// Asks the kernel for larger socket buffers. If the kernel grants less, this only logs a warning, because small
+/// buffers cost speed and not correctness.
 fn enlarge_buffers(socket: &UdpSocket) {
     let _ = sockopt::set_socket_send_buffer_size(socket, SOCKET_BUFFER_BYTES);
     let _ = sockopt::set_socket_recv_buffer_size(socket, SOCKET_BUFFER_BYTES);

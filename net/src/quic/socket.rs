@@ -40,8 +40,8 @@ pub(crate) struct Socket {
 impl Socket {
     pub fn new(socket: std::net::UdpSocket) -> io::Result<Arc<Self>> {
         let state = UdpSocketState::new((&socket).into())?;
-        // Ask the kernel to queue ICMP errors. If it refuses, a dead peer is still found by its silence, so the failure
-        // is ignored.
+        // Ask the kernel to queue ICMP errors. A failure is ignored, because the watchdog still finds a dead peer when
+        // that peer stops acknowledging packets.
         let _ = setsockopt(&socket, sockopt::Ipv4RecvErr, &true);
         let _ = setsockopt(&socket, sockopt::Ipv6RecvErr, &true);
         let io = UdpSocket::from_std(socket)?;

@@ -13,9 +13,11 @@ use std::time::Instant;
 use quinn::{AsyncTimer, AsyncUdpSocket, Runtime, TokioRuntime};
 use tokio::time::{Sleep, sleep_until};
 
+/// quinn's tokio runtime, with [`Timer`] in place of quinn's own timer.
 #[derive(Debug)]
 pub(crate) struct QuietRuntime;
 
+/// A timer that replaces its `Sleep` when it is reset, which removes the old deadline from tokio's timer wheel.
 #[derive(Debug)]
 struct Timer(Pin<Box<Sleep>>);
 

@@ -73,7 +73,8 @@ async fn a_silent_link_is_probed_without_backing_off() {
     one.send(2, Lane::Control, "delayed");
     until("the silence is reported", || has(&one, Event::Silent { peer: MemberId(2) })).await;
     let before = one.datagrams(2).sent;
-    // QUIC alone doubles its wait each time, and sends a dozen packets or so before the link is closed.
+    // Without the watchdog's probes, QUIC would double its wait each time, and send only a dozen packets or so before
+    // the link is closed.
     until("many probes are sent", || one.was_down(2) || one.datagrams(2).sent >= before + 25).await;
     assert!(!one.was_down(2));
 }

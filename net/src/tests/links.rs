@@ -2,8 +2,8 @@
 
 use super::*;
 
-/// Waits until `member` has exchanged nothing with member `peer` for two link timeouts, which a keep-alive would
-/// prevent.
+/// Waits until `member` has exchanged no packet with member `peer` for two link timeouts. If links sent keep-alives,
+/// that would never happen.
 async fn until_quiet(member: &Member, peer: u16) {
     let mut last = (member.datagrams(peer), Instant::now());
     until("the link is quiet", || {

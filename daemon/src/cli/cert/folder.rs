@@ -105,8 +105,8 @@ impl CaFolder {
         self.issue(&holder, &[])
     }
 
-    /// Issues a new certificate and key to `holder`, replacing its present ones. A member also gets the current
-    /// `ca.pem` and revocation list.
+    /// Issues a new certificate and key to a member or client, replacing its present ones. A member's folder also gets
+    /// the current `ca.pem` and revocation list.
     pub fn issue(&self, holder: &Holder, hosts: &[String]) -> Result<()> {
         let (mut authority, trusted) = (self.authority(TRUSTED, SIGNING_KEY)?, self.read(TRUSTED)?);
         if let Some(lifetime) = self.lifetime {
@@ -164,7 +164,9 @@ impl CaFolder {
             }
             let [certificate, key] = holder.files();
             Credentials::from_pem(remaining.as_ref(), self.read(&certificate)?.as_ref(), self.read(&key)?.as_ref())
-                .with_context(|| format!("{certificate} would be locked out; run `rotate-ca switch` again"))?;
+                .with_context(|| {
+                    format!("{certificate} is not valid under the new CA; run `rotate-ca switch` again")
+                })?;
         }
         self.remove(PREDECESSOR)?;
         self.write_everywhere(TRUSTED, &remaining)?;

@@ -1,7 +1,8 @@
 //! The CA folder's record of every certificate that was issued from it.
 //!
-//! A renewal overwrites the holder's file, but the old certificate stays valid. So revoking all certificates of a name
-//! needs this record. The file has one line of text, and then the certificates as PEM.
+//! A renewal overwrites the certificate file of a member or client, but the old certificate stays valid. So revoking
+//! all certificates of a name needs this record. The record is a file with one line of text, and then the certificates
+//! as PEM.
 
 use anyhow::{Context, Result};
 use net::Certificate;
@@ -39,7 +40,7 @@ impl CaFolder {
         Ok((all.into_iter().rev().filter(is_holders).collect(), is_complete))
     }
 
-    /// Returns all recorded certificates plus the holder's current one, and whether the record is complete. If the
+    /// Returns all recorded certificates plus the current one of `holder`, and whether the record is complete. If that
     /// current certificate was not recorded, an older release or another tool issued it and may have issued others, so
     /// the record counts as incomplete.
     fn recorded_with_current(&self, holder: &Holder) -> Result<(Vec<Certificate>, bool)> {

@@ -134,7 +134,8 @@ fn renew(folder: &CaFolder, names: &[String]) -> Result<()> {
     })
 }
 
-/// Removes the holders whose certificate is revoked. They get a new certificate only if the operator names them.
+/// Filters out the members and clients whose certificate is revoked. `cert renew` gives those a new certificate only if
+/// the operator names them.
 fn unrevoked(folder: &CaFolder, holders: Vec<Holder>) -> Result<Vec<Holder>> {
     let mut kept = Vec::new();
     for holder in holders {

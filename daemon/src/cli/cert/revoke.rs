@@ -1,8 +1,8 @@
 //! `epiraft cert revoke`, and the CA folder's revocation list.
 //!
 //! Every CA whose key is in the folder signs a list of all serial numbers that were ever revoked there, including those
-//! that an earlier CA issued. So revocations survive a CA rotation, and `cert renew` still skips a revoked holder
-//! afterwards.
+//! that an earlier CA issued. So revocations survive a CA rotation, and `cert renew` still skips a revoked member or
+//! client afterwards.
 
 use std::path::Path;
 use std::time::SystemTime;
@@ -30,8 +30,8 @@ impl CaFolder {
         self.lists()?.map_or(Ok(()), |_| self.write_list(&self.revoked()?))
     }
 
-    /// Writes one list of `revoked` for each trusted CA. A CA whose key is not in the folder keeps the list that it
-    /// had.
+    /// Writes a revocation list of the serial numbers in `revoked` for each trusted CA. If a CA's key is not in the
+    /// folder, a new list cannot be signed for it, so its previous list is kept.
     fn write_list(&self, revoked: &Revoked) -> Result<()> {
         let (signers, earlier, mut text) = (self.signers()?, self.lists()?, String::new());
         for trusted in self.trusted()? {

@@ -20,7 +20,8 @@ pub const RETRY_DEADLINE: Duration = Duration::from_secs(30);
 pub const RETRY_PAUSE: Duration = Duration::from_millis(250);
 /// The most attempts that [`Endpoints::send_with_retries`] keeps in flight at once.
 const MAX_CALLS_AT_ONCE: usize = 16;
-/// How many tokens one call tries. The cached token may have expired, and a new one may be revoked before it is used.
+/// How many login tokens one call tries. The cached token may have expired, and a new one may be revoked before it is
+/// used.
 const MAX_TOKENS: usize = 3;
 
 /// Errors that a member returns before it proposes a write. After one of them, the write can safely go to another
@@ -62,7 +63,7 @@ pub enum Access {
     Write,
 }
 
-/// Why one endpoint gave no answer.
+/// Why a call to one endpoint failed. The variant decides whether another endpoint may be tried.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub enum Failure {
@@ -182,7 +183,8 @@ impl Endpoints {
         match status.code() {
             _ if NOT_PROPOSED.contains(&status.message()) => Failure::NotServed(reason),
             Code::ResourceExhausted if status.message().contains("larger than max") => Failure::Final(reason),
-            // A member that lags may not know a token yet that other members accept.
+            // A member that lags may not yet accept a token that other members accept, so another endpoint is worth
+            // trying.
             Code::Unauthenticated => Failure::NotServed(reason),
             Code::InvalidArgument
             | Code::NotFound

@@ -16,8 +16,8 @@ const NO_USER: &str = "etcdserver: user name is empty";
 const WRONG_PASSWORD: &str = "etcdserver: authentication failed, invalid user ID or password";
 const STALE_TOKEN: [&str; 2] = ["etcdserver: invalid auth token", "etcdserver: revision of auth store is old"];
 
-/// How long a call waits for another call's login, to reuse its token. After that it logs in itself, because the other
-/// call's member may be hanging.
+/// How long a call waits for a concurrent call's login, in order to reuse that token. After this time the call logs in
+/// by itself, because the member that the other call went to may be hanging.
 const SHARED_LOGIN_TIMEOUT: Duration = Duration::from_millis(500);
 
 #[derive(Debug, clap::Args)]

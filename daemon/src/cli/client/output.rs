@@ -11,12 +11,12 @@ use super::endpoints::Endpoints;
 
 #[derive(Clone, Copy, Debug, clap::Args)]
 pub struct Format {
-    /// Print a line of JSON for each answer or event, with keys and values in base64
+    /// Print a line of JSON for each response or event, with keys and values in base64
     #[arg(long)]
     pub json: bool,
 }
 
-/// The options of every command that prints one answer.
+/// The options of every command that prints one response.
 #[derive(Debug, clap::Args)]
 pub struct Query {
     #[command(flatten)]

@@ -15,8 +15,8 @@ use super::output;
 
 const HEADINGS: [&str; 9] =
     ["MEMBER", "ROLE", "ZONE", "STATE", "LAG", "ROUND TRIP", "PARENT", "RELEASE", "BROKEN LINKS"];
-/// How long to wait for a member's survey response. The member itself waits only half as long for its peers, so a
-/// member that misses this deadline has a problem of its own.
+/// How long to wait for a member's response to the `Survey` call, which reports its state and links. The member itself
+/// waits only half as long for its peers, so a member that misses this deadline has a problem of its own.
 const DEADLINE: Duration = Duration::from_secs(4);
 /// The table names at most this many broken links for each member.
 const LISTED_LINKS: usize = 6;
@@ -42,7 +42,7 @@ struct Report<'a> {
     mode: &'a str,
     revision: i64,
     feature_level: u32,
-    /// The cluster incarnation.
+    /// The id of the cluster incarnation. The JSON key keeps its released name.
     history: Option<&'a str>,
     knows_all_links: bool,
     members: Vec<Row<'a>>,
@@ -77,8 +77,8 @@ impl Status {
             }
         }
         let Some(view) = answers.first().cloned() else { bail!(troubles.join("\n")) };
-        // Ask all members at the same time, including those that just answered, so that their applied indexes are
-        // comparable.
+        // Ask all members at the same time, so that their applied indexes are comparable. That includes the endpoints
+        // that have just responded.
         let asked = join_all(view.members.iter().map(|member| self.survey(&member.client_url))).await;
         answers.extend(asked.into_iter().flatten());
         let cluster = view.header.unwrap_or_default().cluster_id;
@@ -90,8 +90,8 @@ impl Status {
         // `no answer` is not a failure. It means that this command cannot reach the member, but the cluster can.
         let troubled = report.members.iter().filter(|row| !["ok", "no answer"].contains(&row.state));
         troubles.extend(troubled.map(|row| format!("{}: {}", row.name, row.state)));
-        // Compare the cluster incarnations of all answers, not only of the rows. An endpoint of another incarnation may
-        // be missing from the first endpoint's list of members.
+        // Compare the cluster incarnations in all responses, not only those of the table's rows. An endpoint of another
+        // incarnation may be missing from the first endpoint's list of members.
         let histories: BTreeSet<_> = answers.iter().filter_map(|answer| non_empty(&answer.history)).collect();
         if histories.len() > 1 {
             troubles.push(format!(
@@ -124,9 +124,9 @@ fn non_empty(text: &str) -> Option<&str> {
     Some(text).filter(|text| !text.is_empty())
 }
 
-/// Returns the state to show for the member that sent `answer`, or `None` if it is healthy. `view` is the first
-/// endpoint's answer. Their cluster incarnations are compared here, because members of two incarnations that cannot
-/// reach each other do not notice the split themselves.
+/// Returns the state to show for the member that sent `answer`, or `None` if that member is healthy. `view` is the
+/// first endpoint's response. The cluster incarnations in the two responses are compared here, because members of two
+/// incarnations that cannot reach each other do not notice the split themselves.
 fn trouble<'a>(answer: &'a SurveyResponse, view: &SurveyResponse) -> Option<&'a str> {
     let foreign = non_empty(&answer.history).zip(non_empty(&view.history)).is_some_and(|(own, other)| own != other);
     let leaderless = !answer.members.iter().any(|member| member.leads);

@@ -121,7 +121,7 @@ pub async fn run(command: Command) -> Result<()> {
         Command::RevokeRole(UserAndRole { name, role, endpoints }) => {
             let request = proto::AuthUserRevokeRoleRequest { name, role };
             write_auth(&endpoints, async |mut auth| auth.user_revoke_role(request.clone()).await).await?;
-            print_line(format_args!("Took the role {} from {}.", request.role, request.name));
+            print_line(format_args!("Removed the role {} from {}.", request.role, request.name));
         }
     }
     Ok(())

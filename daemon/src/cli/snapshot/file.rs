@@ -30,7 +30,8 @@ pub struct Loaded {
     pub is_etcd_snapshot: bool,
 }
 
-/// How far a stopped member had got in its log. Comparing an `Etcd` value with an `Epiraft` value is meaningless.
+/// How far a stopped member had got in its log. `snapshot newest` compares these values. Comparing an `Etcd` value with
+/// an `Epiraft` value is meaningless.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub enum LogProgress {
     Etcd(migrate::Applied),
@@ -86,7 +87,7 @@ pub fn load(path: &Path, quota: u64) -> Result<Loaded> {
     Ok(Loaded { state, size, is_etcd_snapshot })
 }
 
-/// Returns how far the stopped member that `path` was taken from had got in its log.
+/// Reads from a backup or an etcd `db` file how far its member had got in its log when that member was stopped.
 pub fn log_progress(path: &Path) -> Result<LogProgress> {
     let Opened { name, is_etcd_snapshot, input, .. } = open(path)?;
     let log_progress = match is_etcd_snapshot {
@@ -94,7 +95,7 @@ pub fn log_progress(path: &Path) -> Result<LogProgress> {
         false => backup::end_of_log(&name, input)?.map(LogProgress::Epiraft),
     };
     log_progress.with_context(|| {
-        format!("{name} does not say how far its member had come; use a file that was taken from a stopped member")
+        format!("{name} does not record where its member's log ends; use a file taken from a stopped member")
     })
 }
 

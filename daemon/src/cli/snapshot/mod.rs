@@ -124,7 +124,7 @@ fn newest(files: &[PathBuf]) -> Result<()> {
     let (one, newest) = (one.display(), newest.display());
     ensure!(
         discriminant(least) == discriminant(most),
-        "{one} is etcd's and {newest} is epiraft's, so they do not compare; give the files of one cluster only"
+        "{one} is from etcd and {newest} is from epiraft, so they cannot be compared; give the files of one cluster"
     );
     let is_ambiguous = |other: &LogProgress| match (most, other) {
         (LogProgress::Etcd(most), LogProgress::Etcd(other)) => most.is_ambiguous_with(other),
@@ -155,8 +155,8 @@ impl Save {
                 let config = Config::load(config)?;
                 let (state, last) = stopped::read(&config, self.data_dir.as_ref().unwrap_or(&config.data_dir))?;
                 backup::write_at(&state, last, Progress::new("Saving", backup::size(&state)?, draft))?;
-                // Operators must not pick a backup by its revision. A member with a higher revision may hold writes
-                // that never committed, and lack some that did.
+                // Tell the operator to choose among backups with `snapshot newest`, and not by their revisions. A
+                // member with a higher revision may hold writes that never committed, and lack some that did.
                 print_line(format_args!(
                     "The log ends in term {}, at index {}. Of several members, use the one that `snapshot newest` \
                      names.",

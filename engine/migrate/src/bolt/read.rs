@@ -97,7 +97,7 @@ impl<R: Read + Seek> Reader<R> {
         mut visitor: impl FnMut(&[u8], &[u8]) -> Result<(), Error>,
     ) -> Result<(), Error> {
         self.walk(bucket, &mut |is_bucket, key, value| match is_bucket {
-            true => Err(damaged("a bucket holds another, which none of etcd's does")),
+            true => Err(damaged("a bucket holds another bucket, which etcd never writes")),
             false => visitor(key, value),
         })
     }
@@ -148,7 +148,8 @@ impl<R: Read + Seek> Reader<R> {
     }
 }
 
-/// Returns a page's count of elements, after checking it. `offset` is where an element stores the distance to its key.
+/// Returns the number of elements that a page's header claims, after checking that number. `offset` is the position,
+/// within an element, of the field that holds the distance from the element to its key.
 ///
 /// bbolt packs keys and values directly after the elements, and leaves the rest of the page zero. The distance from the
 /// first element to its key must therefore equal the size of all elements.

@@ -7,8 +7,8 @@ use super::*;
 const PAGE_BYTES: usize = 4096;
 const FREE_LIST_PAGE: u64 = 2;
 
-/// The root page and the count of pages. The meta pages at the start of the file need both, so the file is first
-/// written to a sink to find them.
+/// The root page and the count of pages. The meta pages at the start of the file need both numbers, which are known
+/// only at the end. So the file is written twice: first to `io::sink` to find the numbers, and then for real.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Layout {
     root: u64,
@@ -63,7 +63,8 @@ impl<W: Write> Writer<W> {
         let (mut level, mut leaf, mut bytes) = (Vec::new(), Vec::new(), HEADER_BYTES);
         for pair in pairs {
             let more = ELEMENT_BYTES + pair.0.len() + pair.1.len();
-            // A leaf that overflows into several pages takes further pairs until its last page is full.
+            // Start a new leaf if the pair does not fit into the current leaf's last page. A leaf has several pages if
+            // its first pair is larger than one page.
             if !leaf.is_empty() && bytes + more > bytes.next_multiple_of(PAGE_BYTES) {
                 level.push(self.leaf(std::mem::take(&mut leaf), flags)?);
                 bytes = HEADER_BYTES;

@@ -1,7 +1,8 @@
 //! Runs the command of `epiraft lock`, and stops it together with every process that it has started.
 //!
-//! The command stays in our process group, so that it can use the terminal and is suspended with us. This process is a
-//! child subreaper, so the command's orphans remain our descendants, and can be found when they must stop.
+//! The command stays in this process's group, so that it can use the terminal and Ctrl-Z suspends both. This process is
+//! a child subreaper: when a process that the command started loses its parent, it becomes a child of this process. So
+//! all such processes can be found when they must stop.
 
 use std::ffi::OsString;
 use std::fs;
@@ -28,8 +29,9 @@ const ORPHANS_GRACE: Duration = Duration::from_secs(1);
 /// never exit.
 const KILL_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// The hidden subcommand through which `lock` starts the user's command. It asks the kernel for SIGKILL when its parent
-/// dies, and then executes the command. The extra step is needed because a process can ask for that only for itself.
+/// The hidden subcommand through which `lock` starts the user's command. It asks the kernel to send it SIGKILL when
+/// `lock` dies, and then executes the user's command, which inherits that setting. The extra step is needed because a
+/// process can make that request only for itself.
 #[derive(Debug, clap::Args)]
 pub struct LockChild {
     parent: i32,

@@ -17,9 +17,10 @@ use crate::cli::client::lease::{self, LeaseId};
 /// When to renew the lease. This constant and the next two are fractions of the TTL, counted from when the last
 /// successful keep-alive was sent. The lease cannot expire until a full TTL after that moment.
 const RENEW_AT: f64 = 0.2;
-/// When the holder stops trying to renew, and sends SIGTERM to the command.
+/// The fraction of the TTL after which, with no successful renewal, `lock` gives up and sends SIGTERM to the command.
 const GIVE_UP_AT: f64 = 0.7;
-/// When the holder sends SIGKILL to whatever is left of the command.
+/// The fraction of the TTL after which, with no successful renewal, `lock` sends SIGKILL to whatever is left of the
+/// command.
 const STOPPED_AT: f64 = 0.9;
 
 /// The longest time between renewals, so that a revoked lease is noticed soon even if its TTL is long.
@@ -107,8 +108,9 @@ impl<'a> LeaseKeeper<'a> {
         Ok(())
     }
 
-    /// Keeps renewing the lease until `wait` has finished. If much of the TTL has passed by then, this renews again
-    /// before returning, so that the new holder has time for its first renewal.
+    /// Keeps renewing the lease until `wait`, the wait for the lock, has finished. If much of the TTL has passed since
+    /// the last renewal by then, this renews again before returning, so that the command does not start on a lease that
+    /// is about to expire.
     pub async fn renew_during(&self, wait: impl Future<Output = Result<()>>) -> Result<()> {
         let renewing = async {
             loop {

@@ -22,8 +22,8 @@ use super::lease::{self, LeaseId};
 
 /// The exit code when the lock was lost while the command ran (`EX_TEMPFAIL` in sysexits.h).
 const LOST: u8 = 75;
-/// The longest time from SIGTERM to SIGKILL when the lock's key is gone, so that another client may hold the lock
-/// already.
+/// The longest time from SIGTERM to SIGKILL when the lock's key has been deleted. It is short because another client
+/// may hold the lock already.
 const GRACE_WHEN_GONE: Duration = Duration::from_secs(1);
 
 #[derive(Debug, clap::Args)]
@@ -56,8 +56,8 @@ impl Lock {
     pub async fn run(self) -> Result<()> {
         let asked = Instant::now();
         let granted = lease::grant(&self.endpoints, self.ttl).await?;
-        // Use the larger TTL. The response has the remaining time, which may be below what we asked for, or above it if
-        // the member enforces a minimum.
+        // Use the larger of the requested TTL and the one in the response. The response has the remaining time, which
+        // may be slightly less than was requested, or more if the member enforces a minimum.
         let (lease, ttl) = (LeaseId(granted.id), lease::lifetime(granted.ttl.max(self.ttl)));
         let keeper = LeaseKeeper::new(&self.endpoints, lease, ttl, asked);
         let mut signals = Signals::catch()?;

@@ -40,7 +40,7 @@ pub struct QueueEntry<'a> {
     ttl: Duration,
     /// The revision that created the key. It is higher for each successive holder, so it can serve as a fencing token.
     created: Revision,
-    /// The revision at which the key was last seen.
+    /// The store's revision at the last read that found the key. The next watch starts after this revision.
     seen: Revision,
 }
 
@@ -84,10 +84,11 @@ impl<'a> QueueEntry<'a> {
         }
     }
 
-    /// Resolves once the holder's key is found to be deleted, or the queue cannot be read.
+    /// Waits while this client holds the lock. Returns once its key is found to be deleted, or the queue cannot be
+    /// read.
     ///
-    /// A read may be slow because the member lags. The holder keeps the lock meanwhile as long as its renewals succeed,
-    /// so it notices late if someone has deleted the key.
+    /// A read of the queue may be slow because the member lags. This client keeps the lock meanwhile, as long as its
+    /// lease is renewed. So if someone deletes the key by hand, this client may notice that late.
     pub async fn until_lost(&mut self) -> Loss {
         loop {
             self.wait_for_change(self.key.clone()).await;

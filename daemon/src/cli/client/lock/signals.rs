@@ -13,8 +13,8 @@ const PASSED_ON: [Signal; 6] = [Signal::HUP, Signal::INT, Signal::QUIT, Signal::
 pub struct Signals(Vec<(Signal, unix::Signal)>);
 
 impl Signals {
-    /// Starts catching the signals that are forwarded. A signal that is being ignored, as SIGHUP is under `nohup`, is
-    /// left alone, so that the command ignores it too.
+    /// Starts catching the signals that are forwarded to the command. A signal that this process ignores, as it ignores
+    /// SIGHUP under `nohup`, is not caught, so that the command ignores that signal too.
     pub fn catch() -> Result<Self> {
         let ignored = ignored().unwrap_or(0);
         let wanted = PASSED_ON.into_iter().filter(|signal| ignored & (1 << (signal.as_raw() - 1)) == 0);

@@ -72,8 +72,8 @@ impl Add {
         };
         ensure!(listen.client != listen.metrics, "--client-port and --metrics-port must differ");
 
-        // An earlier run of this command may have added the member already. It is then an unregistered learner at the
-        // same address.
+        // An earlier run of this command may have added the member already. The member is then a learner at the same
+        // address, and has no registered data folder because it has not caught up yet.
         let existing = members.iter().find(|member| member.name == name);
         let is_added = existing.is_some();
         if let Some(member) = existing {

@@ -23,7 +23,8 @@ impl Inherited {
     pub fn of(template: &Config) -> Self {
         let (mut inherited, mut tables) = (Self::default(), template.as_written());
         tables.retain(|key, value| value.is_table() && key != "listen");
-        // `recovery_hash` is not copied. It is a root password that was meant for one machine and for a short time.
+        // Do not copy `recovery_hash`. It is the hash of an emergency password for root, which was meant for one
+        // machine and for a short time.
         tables.get_mut("auth").and_then(Value::as_table_mut).map(|auth| auth.remove("recovery_hash"));
         if let Some(Value::Table(mut tls)) = tables.remove("tls") {
             inherited.insecure_clients = tls.get("insecure_clients").and_then(Value::as_bool);
@@ -41,8 +42,8 @@ impl Inherited {
         inherited
     }
 
-    /// Sorts the files that `keys` name in `table` into `files` and `lacking`. Only a CA file or revocation list that
-    /// lies directly beside the template is copied.
+    /// Adds each file that one of `keys` names in `table` either to `files`, to be copied, or to `lacking`. Only a CA
+    /// file or revocation list in the same folder as the existing member's config file is copied.
     fn note_files(&mut self, template: &Config, table: &Table, keys: &[&str]) {
         for (key, name) in keys.iter().filter_map(|&key| Some((key, table.get(key)?.as_str()?))) {
             let is_shared = matches!(key, "ca" | "crl") && Path::new(name).file_name().is_some_and(|file| file == name);
