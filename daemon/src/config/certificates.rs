@@ -207,7 +207,7 @@ impl Config {
             };
             self.error_at("tls.cert", format!("{cause}; {remedy}"))
         })?;
-        if credentials.names(name) {
+        if credentials.belongs_to(name) {
             return Ok(credentials);
         }
         let named = Vec::from_iter(names.by_hosts(own));

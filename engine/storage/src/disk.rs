@@ -6,7 +6,7 @@ use std::io;
 /// The size of each write when a whole file is created. The kernel caches a file in units (folios) as large as the
 /// writes that created it, and every later write and sync then handles a whole unit. Small writes here therefore keep
 /// later appends to the log cheap.
-const PIECE_BYTES: usize = 16 << 10;
+const WRITE_BYTES: usize = 16 << 10;
 
 /// Whether the error means that the disk or the user's disk quota is full, so that a retry can succeed once space is
 /// freed.
@@ -63,8 +63,8 @@ pub trait Disk {
     fn write_whole(&mut self, name: &str, content: &[u8]) -> io::Result<()> {
         let draft = "draft";
         self.create(draft)?;
-        for (piece, offset) in content.chunks(PIECE_BYTES).zip((0..).step_by(PIECE_BYTES)) {
-            self.write(draft, offset, piece)?;
+        for (part, offset) in content.chunks(WRITE_BYTES).zip((0..).step_by(WRITE_BYTES)) {
+            self.write(draft, offset, part)?;
         }
         self.sync(draft)?;
         self.rename(draft, name)?;

@@ -68,8 +68,9 @@ fn level(write: &Write) -> Level {
     match write {
         Write::Membership(membership) => membership.level(),
         Write::Entries { entries, .. } => {
-            let openings = entries.iter().filter(|entry| entry.nonce().is_some());
-            let levels = openings.map(|entry| entry.membership().map_or(Level::INCARNATION, |members| members.level()));
+            let term_starts = entries.iter().filter(|entry| entry.nonce().is_some());
+            let levels =
+                term_starts.map(|entry| entry.membership().map_or(Level::INCARNATION, |members| members.level()));
             levels.max().unwrap_or_default()
         }
         _ => Level::FIRST,

@@ -121,11 +121,11 @@ impl Replay {
     }
 }
 
-/// An entry point for fuzzing: replays a single segment, and returns how many entries result. If `framed` is set, the
-/// bytes are taken as the body of one batch, so that the fuzzer need not get past the checksums.
-pub fn check_segment(bytes: &[u8], framed: bool) -> Result<usize, Error> {
+/// An entry point for fuzzing: replays a single segment, and returns how many entries result. If `is_batch_body` is
+/// set, the bytes are taken as the body of one batch, so that the fuzzer need not get past the checksums.
+pub fn check_segment(bytes: &[u8], is_batch_body: bool) -> Result<usize, Error> {
     let mut replay = Replay::default();
-    let batches = if framed { vec![bytes] } else { segment::read("segment", bytes)?.batches };
+    let batches = if is_batch_body { vec![bytes] } else { segment::read("segment", bytes)?.batches };
     batches.into_iter().try_for_each(|body| replay.batch("segment", body))?;
     Ok(replay.entries.len())
 }

@@ -129,7 +129,7 @@ impl Header {
 
     /// Returns the checksum of the prefix of a frame at `offset`. The checksum is never zero, so that zero-filled space
     /// is never a valid frame.
-    fn head_checksum(self, offset: usize, length_and_checksum: [u8; 8]) -> u32 {
+    fn prefix_checksum(self, offset: usize, length_and_checksum: [u8; 8]) -> u32 {
         let mut hasher = crc32fast::Hasher::new();
         hasher.update([self.salt.to_le_bytes(), (offset as u64).to_le_bytes(), length_and_checksum].as_flattened());
         hasher.finalize().max(1)
@@ -139,11 +139,11 @@ impl Header {
     /// body. This writes the length and the checksums into that space, and pads the frame to a multiple of
     /// [`ALIGNMENT`].
     pub fn frame(self, offset: usize, frame: &mut Vec<u8>) {
-        let (head, body) = frame.split_at_mut(FRAME_BYTES);
+        let (prefix, body) = frame.split_at_mut(FRAME_BYTES);
         let length = u32::try_from(body.len()).expect("a batch is far below 4 GiB");
         let start = (u64::from(crc32fast::hash(body)) << 32 | u64::from(length)).to_le_bytes();
-        head[..8].copy_from_slice(&start);
-        head[8..].copy_from_slice(&self.head_checksum(offset, start).to_le_bytes());
+        prefix[..8].copy_from_slice(&start);
+        prefix[8..].copy_from_slice(&self.prefix_checksum(offset, start).to_le_bytes());
         frame.resize(frame.len().next_multiple_of(ALIGNMENT), 0);
     }
 
@@ -157,7 +157,7 @@ impl Header {
     /// Returns the body of the frame at `offset`, if a frame with valid checksums is there.
     fn body_at(self, bytes: &[u8], offset: usize) -> Option<&[u8]> {
         let checksum = u32::from_le_bytes(field(bytes, offset + 8)?);
-        if checksum == 0 || checksum != self.head_checksum(offset, field(bytes, offset)?) {
+        if checksum == 0 || checksum != self.prefix_checksum(offset, field(bytes, offset)?) {
             return None;
         }
         let body = bytes[offset + FRAME_BYTES..].get(..u32::from_le_bytes(field(bytes, offset)?) as usize)?;

@@ -83,13 +83,13 @@ impl<D: Disk> Snapshots<D> {
     pub fn perform<S>(
         &mut self,
         task: SnapshotTask,
-        piece_bytes: usize,
+        chunk_bytes: usize,
         load: impl FnOnce(&mut dyn Read) -> io::Result<S>,
     ) -> Performed<S> {
         let (outcome, state, error) = match task {
             SnapshotTask::Send { to, term, position, size, offset } => {
-                let (data, error) = match self.piece(position.index, offset, piece_bytes) {
-                    Ok(piece) => (piece, None),
+                let (data, error) = match self.read_chunk(position.index, offset, chunk_bytes) {
+                    Ok(chunk) => (chunk, None),
                     Err(error) => (Vec::new(), Some(error.into())),
                 };
                 let message = Message::Chunk(Chunk { term, position, size, offset, data: data.into(), has_log: false });
@@ -127,12 +127,12 @@ impl<D: Disk> Snapshots<D> {
     }
 
     /// Reads up to `length` bytes at `offset` from the snapshot whose last index is `index`.
-    fn piece(&mut self, index: Index, offset: u64, length: usize) -> io::Result<Vec<u8>> {
-        let mut piece = Vec::with_capacity(length);
-        let read = Cursor { disk: &mut self.0, file: &name(index), offset }.take(length as u64).read_to_end(&mut piece);
+    fn read_chunk(&mut self, index: Index, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+        let mut chunk = Vec::with_capacity(length);
+        let read = Cursor { disk: &mut self.0, file: &name(index), offset }.take(length as u64).read_to_end(&mut chunk);
         // Close the file. If it stayed open, its disk space would not be freed when a newer snapshot removes it.
         self.0.close();
-        read.map(|_| piece)
+        read.map(|_| chunk)
     }
 
     /// Writes a received chunk to the temporary file, and returns the file's new length. A chunk at offset 0 starts the

@@ -31,18 +31,18 @@ impl Roots {
         Ok(Self { anchors: certificates.iter().map(anchor).collect::<Result<_, _>>()?, certificates })
     }
 
-    /// Looks for a valid path from `holder`, the leaf certificate, to a trusted certificate. `holder` must allow
-    /// `usage`, and each issuer on the path must allow all of `issuer_usages`.
+    /// Looks for a valid path from the certificate `leaf` to a trusted certificate. `leaf` must allow `usage`, and each
+    /// issuer on the path must allow all of `issuer_usages`.
     pub fn verify(
         &self,
-        (holder, intermediates): (&CertificateDer<'_>, &[CertificateDer<'_>]),
+        (leaf, intermediates): (&CertificateDer<'_>, &[CertificateDer<'_>]),
         usage: Usage,
         issuer_usages: &[Usage],
         time: UnixTime,
     ) -> Result<(), CertificateError> {
-        let parsed = EndEntityCert::try_from(holder).map_err(translate)?;
+        let parsed = EndEntityCert::try_from(leaf).map_err(translate)?;
         // A certificate that is itself among the trusted ones needs no issuer.
-        if let Some(trusted) = self.certificates.iter().find(|root| root.der == *holder) {
+        if let Some(trusted) = self.certificates.iter().find(|root| root.der == *leaf) {
             check_dates(trusted, time)?;
             return if trusted.allows(usage) { Ok(()) } else { Err(CertificateError::InvalidPurpose) };
         }
@@ -50,7 +50,9 @@ impl Roots {
         // When this check fails, `webpki` tries the next path, such as a path to a renewed CA with the same name and
         // key.
         let check_path = |path: &VerifiedPath<'_>| {
-            let check = |(beneath, issuer): (_, Certificate)| check_issuer(&issuer, beneath, issuer_usages, time);
+            let check = |(intermediates_below, issuer): (_, Certificate)| {
+                check_issuer(&issuer, intermediates_below, issuer_usages, time)
+            };
             let issuers = self.issuers(path).ok_or(IssuerFault::Unreadable);
             issuers.and_then(|issuers| issuers.into_iter().enumerate().try_for_each(check)).map_err(|found| {
                 fault.set(Some(found));
@@ -85,14 +87,19 @@ fn check_dates(certificate: &Certificate, time: UnixTime) -> Result<(), Certific
     }
 }
 
-/// Checks that `issuer` may issue certificates for `usages` at `time`. `beneath` is the number of intermediate CAs
-/// between this issuer and the leaf certificate.
-fn check_issuer(issuer: &Certificate, beneath: usize, usages: &[Usage], time: UnixTime) -> Result<(), IssuerFault> {
+/// Checks that `issuer` may issue certificates for `usages` at `time`. `intermediates_below` is the number of
+/// intermediate CAs between this issuer and the leaf certificate.
+fn check_issuer(
+    issuer: &Certificate,
+    intermediates_below: usize,
+    usages: &[Usage],
+    time: UnixTime,
+) -> Result<(), IssuerFault> {
     let require = |holds: bool, fault| if holds { Ok(()) } else { Err(fault) };
     require(issuer.is_ca, IssuerFault::NotCa)?;
     require(issuer.may_sign_certificates, IssuerFault::MayNotSign)?;
     require(!issuer.has_unknown_critical_extension, IssuerFault::UnknownExtension)?;
-    require(issuer.max_intermediates.is_none_or(|most| beneath <= most), IssuerFault::PathTooLong)?;
+    require(issuer.max_intermediates.is_none_or(|most| intermediates_below <= most), IssuerFault::PathTooLong)?;
     require(usages.iter().all(|&usage| issuer.allows(usage)), IssuerFault::WrongUsage)?;
     check_dates(issuer, time).map_err(|error| match error {
         CertificateError::NotValidYetContext { .. } => IssuerFault::NotValidYet,

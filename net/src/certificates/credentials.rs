@@ -90,7 +90,7 @@ impl Credentials {
     }
 
     /// Whether this is the certificate of the member `name`.
-    pub fn names(&self, name: &str) -> bool {
+    pub fn belongs_to(&self, name: &str) -> bool {
         self.member_names.check(&self.certificate, name).is_ok()
     }
 

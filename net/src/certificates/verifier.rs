@@ -79,12 +79,12 @@ impl Verifier {
     fn verify_for(
         &self,
         usage: Usage,
-        chain @ (holder, intermediates): (&CertificateDer<'_>, &[CertificateDer<'_>]),
+        chain @ (leaf, intermediates): (&CertificateDer<'_>, &[CertificateDer<'_>]),
         time: UnixTime,
     ) -> Result<(), Error> {
         let issuer_usages = if self.is_for_peers { Usage::BOTH } else { std::slice::from_ref(&usage) };
         self.roots.verify(chain, usage, issuer_usages, time)?;
-        self.check_lists(intermediates.iter().chain([holder]))
+        self.check_lists(intermediates.iter().chain([leaf]))
     }
 
     /// After a reload of the TLS files, checks again a chain that the `earlier` verifier accepted at `time`.

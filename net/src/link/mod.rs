@@ -139,10 +139,10 @@ impl Link {
 
     /// Sends a probe, and returns whether the process at the other end acknowledges a packet within `limit`.
     pub async fn answers_probe(&self, limit: Duration) -> bool {
-        let asked = Instant::now();
+        let probed_at = Instant::now();
         self.enqueue(Lane::Control, Frame::PROBE);
-        while asked.elapsed() < limit && self.connection.close_reason().is_none() {
-            if acknowledged(&self.connection) >= Some(asked) {
+        while probed_at.elapsed() < limit && self.connection.close_reason().is_none() {
+            if acknowledged(&self.connection) >= Some(probed_at) {
                 return true;
             }
             tokio::time::sleep(ANSWER_POLL_INTERVAL).await;

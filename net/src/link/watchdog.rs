@@ -34,9 +34,9 @@ pub(crate) struct Watchdog(UnboundedSender<(Arc<Link>, Instant)>);
 
 impl Watchdog {
     /// Spawns the task, which runs until it is aborted. The arguments are those of [`Options`](crate::Options).
-    pub fn start(link_timeout: Duration, least_silence: Option<Duration>) -> (Self, AbortHandle) {
+    pub fn start(link_timeout: Duration, min_silence: Option<Duration>) -> (Self, AbortHandle) {
         let (sender, written) = mpsc::unbounded_channel();
-        (Self(sender), tokio::spawn(run(link_timeout, least_silence, written)).abort_handle())
+        (Self(sender), tokio::spawn(run(link_timeout, min_silence, written)).abort_handle())
     }
 
     /// Watches a link that has just sent something, until the peer has acknowledged all that was sent.
@@ -60,7 +60,7 @@ struct Watched {
 /// links next.
 struct SilenceLimit {
     /// The limit when no acknowledgement has been late.
-    least: Duration,
+    minimum: Duration,
     timeout: AdaptiveTimeout,
     started: Instant,
 }
@@ -75,14 +75,14 @@ impl SilenceLimit {
 /// the time of the write.
 async fn run(
     link_timeout: Duration,
-    least_silence: Option<Duration>,
+    min_silence: Option<Duration>,
     mut written: UnboundedReceiver<(Arc<Link>, Instant)>,
 ) {
     let mut watched: Vec<Watched> = Vec::new();
     let watch = |link: Arc<Link>, silence| Watched { acknowledged: acknowledged(&link.connection), link, silence };
-    let mut limit = least_silence.map(|least| SilenceLimit {
-        least,
-        timeout: AdaptiveTimeout::new(least, link_timeout),
+    let mut limit = min_silence.map(|minimum| SilenceLimit {
+        minimum,
+        timeout: AdaptiveTimeout::new(minimum, link_timeout),
         started: Instant::now(),
     });
     loop {
@@ -118,7 +118,7 @@ impl Watched {
         if let Some(limit) = limit.filter(|_| !before.is_zero() || !all_acknowledged) {
             let (now, travel) = (limit.now(), round_trip(&self.link.connection) * 2);
             if has_answered {
-                limit.timeout.on_delay(now, before.saturating_sub(travel + limit.least / 2));
+                limit.timeout.on_delay(now, before.saturating_sub(travel + limit.minimum / 2));
             } else if !all_acknowledged && self.silence >= travel + limit.timeout.limit(now) {
                 self.link.report_silent();
             }

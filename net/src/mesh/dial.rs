@@ -27,7 +27,7 @@ const ANSWER_LINK_TIMEOUTS: u32 = 3;
 pub(crate) const DIALS_AT_ONCE: usize = 6;
 /// The longest time for which a dial holds its permit. A slower dial continues without the permit, so that dead or
 /// distant peers do not delay the dials to others.
-const LONGEST_TURN: Duration = Duration::from_millis(50);
+const LONGEST_PERMIT_HOLD: Duration = Duration::from_millis(50);
 /// While a peer is linked from another address than its registered one, the registered address is dialled at this
 /// interval, as a multiple of `link_timeout`.
 const ADDRESS_CHECK_LINK_TIMEOUTS: u32 = 10;
@@ -98,7 +98,7 @@ impl Slot {
         let (address, mut back_off) = (lookup.address.as_str(), FIRST_BACK_OFF);
         let (mut last_logged, mut unlinked_since) = (None, Instant::now());
         for attempt in 0.. {
-            let dialled = self.dial_in_turn(mesh, target, attempt).await;
+            let dialled = self.dial_with_permit(mesh, target, attempt).await;
             if address_kind == AddressKind::Registered {
                 self.state.send_if_modified(|state| std::mem::take(&mut state.must_check_address));
             }
@@ -136,19 +136,19 @@ impl Slot {
     }
 
     /// Waits for a dial permit, and dials once. A dial that is cut short by a reload of the TLS files is not an error.
-    async fn dial_in_turn(
+    async fn dial_with_permit(
         self: &Arc<Self>,
         mesh: &Arc<Mesh>,
         target: Target<'_>,
         attempt: usize,
     ) -> Result<(), ConnectError> {
-        let turn = mesh.dial_permits.acquire().await;
+        let permit = mesh.dial_permits.acquire().await;
         let mut dial =
             pin!(async { unless_reloaded(mesh, |tls| self.dial(mesh, tls, target, attempt)).await.unwrap_or(Ok(())) });
-        if let Ok(outcome) = timeout(LONGEST_TURN, &mut dial).await {
+        if let Ok(outcome) = timeout(LONGEST_PERMIT_HOLD, &mut dial).await {
             return outcome;
         }
-        drop(turn);
+        drop(permit);
         dial.await
     }
 

@@ -59,7 +59,7 @@ impl Network {
         on_message: impl Fn(MemberId, M, usize) + Send + Sync + 'static,
         on_event: impl Fn(Event) + Send + Sync + 'static,
     ) -> Result<Self, Error> {
-        if !options.credentials.names(&options.name) {
+        if !options.credentials.belongs_to(&options.name) {
             return Err(Error::WrongCertificate(options.name));
         }
         let bind_failed = |cause| Error::Bind { address: options.listen, cause };

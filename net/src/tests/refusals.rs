@@ -134,7 +134,7 @@ async fn unusable_own_credentials_fail_at_the_start_with_the_cause() {
     let (ca, other) = (cluster.authority.own(), Authority::generate(8).unwrap().own());
     let resumed = Authority::resume(cluster.authority.own()).unwrap();
     let Issued { certificate, key } = resumed.issue_member("são 1", &["::1", "db.example"]).unwrap();
-    assert!(load(&ca.certificate, &certificate, &key).unwrap().names("são 1"));
+    assert!(load(&ca.certificate, &certificate, &key).unwrap().belongs_to("são 1"));
     assert!(matches!(load(&other.certificate, &certificate, &key), Err(CredentialsError::Untrusted(_))));
     assert!(matches!(load(&ca.certificate, &certificate, &other.key), Err(CredentialsError::Key(_))));
     assert!(matches!(load(&ca.certificate, &key, &certificate), Err(CredentialsError::NotPem("certificate"))));

@@ -14,7 +14,7 @@ use super::login::Login;
 
 /// How long to wait for a response. It is longer than a member's own request timeout, so that the member's more
 /// specific error arrives first.
-const ANSWER_DEADLINE: Duration = Duration::from_secs(10);
+const RESPONSE_DEADLINE: Duration = Duration::from_secs(10);
 /// How long a long-running command, such as `watch` or `lock`, keeps retrying while no member serves it.
 pub const RETRY_DEADLINE: Duration = Duration::from_secs(30);
 pub const RETRY_PAUSE: Duration = Duration::from_millis(250);
@@ -78,15 +78,15 @@ pub enum Failure {
 impl Endpoints {
     /// Makes `call` on each endpoint in turn, and returns the first response. A write is never sent again once it might
     /// have been applied.
-    pub async fn send<Answer>(
+    pub async fn send<Response>(
         &self,
         access: Access,
-        call: impl AsyncFn(TokenChannel) -> Result<Answer, Status>,
-    ) -> anyhow::Result<Answer> {
+        call: impl AsyncFn(TokenChannel) -> Result<Response, Status>,
+    ) -> anyhow::Result<Response> {
         let mut reasons = Vec::new();
         for endpoint in &self.endpoints {
             match self.send_to(endpoint, &call).await {
-                Ok(answer) => return Ok(answer),
+                Ok(response) => return Ok(response),
                 Err(failure @ Failure::Final(_)) => bail!(failure),
                 Err(Failure::Unknown(reason)) if access == Access::Write => {
                     bail!("{reason}\nThe write may or may not have been applied.")
@@ -100,11 +100,11 @@ impl Endpoints {
     /// Makes an idempotent `call` on the endpoints in rotation, until one answers or `time_limit` has passed. A new
     /// attempt starts every [`RETRY_PAUSE`] while earlier ones stay open, so a member that hangs causes only a short
     /// delay.
-    pub async fn send_with_retries<Answer>(
+    pub async fn send_with_retries<Response>(
         &self,
         time_limit: Duration,
-        call: impl AsyncFn(TokenChannel) -> Result<Answer, Status>,
-    ) -> anyhow::Result<Answer> {
+        call: impl AsyncFn(TokenChannel) -> Result<Response, Status>,
+    ) -> anyhow::Result<Response> {
         self.login.prepare()?;
         let attempt = async |at: usize| (at, self.send_to(&self.endpoints[at], &call).await);
         let (mut open, mut next, mut reason) = (FuturesUnordered::new(), self.preferred.get(), String::new());
@@ -116,9 +116,9 @@ impl Endpoints {
                     (next, due) = ((next + 1) % self.endpoints.len(), Instant::now() + RETRY_PAUSE);
                 }
                 Some((at, outcome)) = open.next() => match outcome {
-                    Ok(answer) => {
+                    Ok(response) => {
                         self.preferred.set(at);
-                        return Ok(answer);
+                        return Ok(response);
                     }
                     Err(failure @ Failure::Final(_)) => bail!(failure),
                     Err(failure) => reason = format!(": {failure}"),
@@ -134,16 +134,16 @@ impl Endpoints {
 
     /// Makes `call` on one endpoint, and logs in first if `--user` was given. A call that is rejected for a stale token
     /// had no effect, so it is repeated with a new token.
-    pub async fn send_to<Answer>(
+    pub async fn send_to<Response>(
         &self,
         endpoint: &str,
-        call: &impl AsyncFn(TokenChannel) -> Result<Answer, Status>,
-    ) -> Result<Answer, Failure> {
+        call: &impl AsyncFn(TokenChannel) -> Result<Response, Status>,
+    ) -> Result<Response, Failure> {
         self.login.prepare().map_err(|error| Failure::Final(format!("{error:#}")))?;
         let (channel, mut tokens) = (self.connect(endpoint).await?, 0);
         loop {
             let login = in_time(endpoint, self.login.token(&channel)).await;
-            let token = match login.and_then(|answer| answer.map_err(|status| self.explain(endpoint, &status))) {
+            let token = match login.and_then(|response| response.map_err(|status| self.explain(endpoint, &status))) {
                 // The login's outcome is unknown, but the call was not sent, so another endpoint may serve the call.
                 Err(Failure::Unknown(reason)) => return Err(Failure::NotServed(reason)),
                 outcome => outcome?,
@@ -151,7 +151,7 @@ impl Endpoints {
             tokens += 1;
             match in_time(endpoint, call(token.on(channel.clone()))).await? {
                 Err(status) if self.login.discard_if_stale(&token, &status) && tokens < MAX_TOKENS => {}
-                answer => return answer.map_err(|status| self.explain(endpoint, &status)),
+                response => return response.map_err(|status| self.explain(endpoint, &status)),
             }
         }
     }
@@ -197,6 +197,6 @@ impl Endpoints {
 }
 
 async fn in_time<T>(endpoint: &str, call: impl Future<Output = T>) -> Result<T, Failure> {
-    let outcome = tokio::time::timeout(ANSWER_DEADLINE, call).await;
-    outcome.map_err(|_| Failure::Unknown(format!("{endpoint}: no answer in {ANSWER_DEADLINE:?}")))
+    let outcome = tokio::time::timeout(RESPONSE_DEADLINE, call).await;
+    outcome.map_err(|_| Failure::Unknown(format!("{endpoint}: no answer in {RESPONSE_DEADLINE:?}")))
 }

@@ -140,8 +140,8 @@ impl Delete {
         let KeyRange { start, end } = self.keys.range();
         let request = DeleteRangeRequest { key: start, range_end: end, prev_kv: false };
         let call = async |channel| client::kv(channel).delete_range(request.clone()).await;
-        let answer = self.query.endpoints.send(Access::Write, call).await?.into_inner();
-        self.query.format.print(&answer, [answer.deleted])
+        let response = self.query.endpoints.send(Access::Write, call).await?.into_inner();
+        self.query.format.print(&response, [response.deleted])
     }
 }
 
@@ -149,8 +149,8 @@ impl Compact {
     pub async fn run(self) -> Result<()> {
         let request = CompactionRequest { revision: self.revision, physical: false };
         let call = async |channel| client::kv(channel).compact(request).await;
-        let answer = self.query.endpoints.send(Access::Write, call).await?.into_inner();
-        self.query.format.print(&answer, [format!("Compacted the history before revision {}.", self.revision)])
+        let response = self.query.endpoints.send(Access::Write, call).await?.into_inner();
+        self.query.format.print(&response, [format!("Compacted the history before revision {}.", self.revision)])
     }
 }
 

@@ -92,8 +92,8 @@ pub async fn run(command: Command) -> Result<()> {
         Command::Revoke(Named { id, query }) => {
             let request = proto::LeaseRevokeRequest { id: id.0 };
             let call = async |channel| LeaseClient::new(channel).lease_revoke(request).await;
-            let answer = query.endpoints.send(Access::Write, call).await?;
-            query.format.print(answer.get_ref(), [format!("Revoked the lease {id}.")])
+            let response = query.endpoints.send(Access::Write, call).await?;
+            query.format.print(response.get_ref(), [format!("Revoked the lease {id}.")])
         }
         Command::Timetolive { keys, lease: Named { id, query } } => {
             let request = proto::LeaseTimeToLiveRequest { id: id.0, keys };
@@ -150,6 +150,6 @@ pub async fn grant(endpoints: &Endpoints, ttl: i64) -> Result<proto::LeaseGrantR
 /// Sends one keep-alive. The response has a TTL of 0 if the lease has expired or was revoked.
 pub async fn renew(channel: TokenChannel, id: LeaseId) -> Result<proto::LeaseKeepAliveResponse, Status> {
     let requests = stream::iter([proto::LeaseKeepAliveRequest { id: id.0 }]);
-    let answer = LeaseClient::new(channel).lease_keep_alive(requests).await?.into_inner().message().await?;
-    answer.ok_or_else(|| Status::unavailable("the member did not answer the keep-alive"))
+    let response = LeaseClient::new(channel).lease_keep_alive(requests).await?.into_inner().message().await?;
+    response.ok_or_else(|| Status::unavailable("the member did not answer the keep-alive"))
 }

@@ -22,7 +22,7 @@ impl Level {
             Err(status) if status.code() == api::client::Code::Unimplemented => Err(api::client::Status::unavailable(
                 "this member runs release 0.1.0, which is at feature level 1; upgrade it",
             )),
-            answer => answer,
+            response => response,
         };
         print_line(self.endpoints.send(Access::Read, call).await?.into_inner().level);
         Ok(())

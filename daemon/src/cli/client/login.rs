@@ -66,7 +66,7 @@ impl Login {
         }
         let request = AuthenticateRequest { name: user.to_owned(), password: password.reveal().to_owned() };
         let token = match AuthClient::new(channel.clone()).authenticate(request).await {
-            Ok(answer) => Token::new(&answer.get_ref().token)?,
+            Ok(response) => Token::new(&response.get_ref().token)?,
             Err(status) if status.message() == NOT_ENABLED || status.code() == Code::Unimplemented => Token::default(),
             Err(status) => return Err(status),
         };

@@ -26,10 +26,10 @@ pub struct Query {
 }
 
 impl Format {
-    /// Prints `answer` as JSON if `--json` was given, and otherwise prints `lines`.
-    pub fn print(self, answer: &impl Serialize, lines: impl IntoIterator<Item: Display>) -> Result<()> {
+    /// Prints `response` as JSON if `--json` was given, and otherwise prints `lines`.
+    pub fn print(self, response: &impl Serialize, lines: impl IntoIterator<Item: Display>) -> Result<()> {
         if self.json {
-            return print_json(answer);
+            return print_json(response);
         }
         let mut output = BufWriter::new(io::stdout());
         for line in lines {
@@ -39,10 +39,10 @@ impl Format {
     }
 }
 
-pub fn print_json(answer: &impl Serialize) -> Result<()> {
+pub fn print_json(response: &impl Serialize) -> Result<()> {
     let mut output = BufWriter::new(io::stdout());
     // Convert the error to `io::Error`, so that `client::run` can recognise a closed pipe.
-    serde_json::to_writer(&mut output, answer).map_err(io::Error::from)?;
+    serde_json::to_writer(&mut output, response).map_err(io::Error::from)?;
     writeln!(output)?;
     Ok(output.flush()?)
 }

@@ -69,30 +69,31 @@ impl Status {
     /// command as a health check.
     pub async fn run(self) -> Result<()> {
         self.endpoints.login.prepare()?;
-        let (given, mut answers, mut troubles) = (&self.endpoints.endpoints, Vec::new(), Vec::new());
-        for answer in join_all(given.iter().map(|endpoint| self.survey(endpoint))).await {
-            match answer {
-                Ok(answer) => answers.push(answer),
+        let (given, mut responses, mut troubles) = (&self.endpoints.endpoints, Vec::new(), Vec::new());
+        for response in join_all(given.iter().map(|endpoint| self.survey(endpoint))).await {
+            match response {
+                Ok(response) => responses.push(response),
                 Err(reason) => troubles.push(reason),
             }
         }
-        let Some(view) = answers.first().cloned() else { bail!(troubles.join("\n")) };
+        let Some(view) = responses.first().cloned() else { bail!(troubles.join("\n")) };
         // Ask all members at the same time, so that their applied indexes are comparable. That includes the endpoints
         // that have just responded.
         let asked = join_all(view.members.iter().map(|member| self.survey(&member.client_url))).await;
-        answers.extend(asked.into_iter().flatten());
+        responses.extend(asked.into_iter().flatten());
         let cluster = view.header.unwrap_or_default().cluster_id;
-        answers.retain(|answer| answer.header.unwrap_or_default().cluster_id == cluster);
+        responses.retain(|response| response.header.unwrap_or_default().cluster_id == cluster);
 
-        let report = Report::new(&view, &answers);
+        let report = Report::new(&view, &responses);
         let text = if self.json { serde_json::to_string_pretty(&report)? } else { report.text() };
         writeln!(io::stdout(), "{text}")?;
-        // `no answer` is not a failure. It means that this command cannot reach the member, but the cluster can.
+        // The state `no answer` is not a failure. It means that this command cannot reach the member, but the other
+        // members can.
         let troubled = report.members.iter().filter(|row| !["ok", "no answer"].contains(&row.state));
         troubles.extend(troubled.map(|row| format!("{}: {}", row.name, row.state)));
         // Compare the cluster incarnations in all responses, not only those of the table's rows. An endpoint of another
         // incarnation may be missing from the first endpoint's list of members.
-        let histories: BTreeSet<_> = answers.iter().filter_map(|answer| non_empty(&answer.history)).collect();
+        let histories: BTreeSet<_> = responses.iter().filter_map(|response| non_empty(&response.history)).collect();
         if histories.len() > 1 {
             troubles.push(format!(
                 "two histories answer, that is, the endpoints belong to different incarnations of the cluster: {}; \
@@ -101,8 +102,8 @@ impl Status {
             ));
         }
         for member in &view.members {
-            let own = answers.iter().filter(|answer| responder(answer).is_some_and(|own| own.id == member.id));
-            if BTreeSet::from_iter(own.map(|answer| answer.process)).len() > 1 {
+            let own = responses.iter().filter(|response| responder(response).is_some_and(|own| own.id == member.id));
+            if BTreeSet::from_iter(own.map(|response| response.process)).len() > 1 {
                 troubles.push(format!("{}: two processes answer as this member", member.name));
             }
         }
@@ -113,7 +114,7 @@ impl Status {
     async fn survey(&self, endpoint: &str) -> Result<SurveyResponse, String> {
         let call = async |channel| MaintenanceClient::new(channel).survey(SurveyRequest {}).await;
         match tokio::time::timeout(DEADLINE, self.endpoints.send_to(endpoint, &call)).await {
-            Ok(Ok(answer)) => Ok(answer.into_inner()),
+            Ok(Ok(response)) => Ok(response.into_inner()),
             Ok(Err(failure)) => Err(failure.to_string()),
             Err(_) => Err(format!("{endpoint}: no answer in {DEADLINE:?}")),
         }
@@ -124,42 +125,43 @@ fn non_empty(text: &str) -> Option<&str> {
     Some(text).filter(|text| !text.is_empty())
 }
 
-/// Returns the state to show for the member that sent `answer`, or `None` if that member is healthy. `view` is the
+/// Returns the state to show for the member that sent `response`, or `None` if that member is healthy. `view` is the
 /// first endpoint's response. The cluster incarnations in the two responses are compared here, because members of two
 /// incarnations that cannot reach each other do not notice the split themselves.
-fn trouble<'a>(answer: &'a SurveyResponse, view: &SurveyResponse) -> Option<&'a str> {
-    let foreign = non_empty(&answer.history).zip(non_empty(&view.history)).is_some_and(|(own, other)| own != other);
-    let leaderless = !answer.members.iter().any(|member| member.leads);
-    let own = non_empty(&answer.trouble).or(leaderless.then_some("no leader"));
-    foreign.then_some("two histories").or(own).or(answer.over_quota.then_some("over quota"))
+fn trouble<'a>(response: &'a SurveyResponse, view: &SurveyResponse) -> Option<&'a str> {
+    let foreign = non_empty(&response.history).zip(non_empty(&view.history)).is_some_and(|(own, other)| own != other);
+    let leaderless = !response.members.iter().any(|member| member.leads);
+    let own = non_empty(&response.trouble).or(leaderless.then_some("no leader"));
+    foreign.then_some("two histories").or(own).or(response.over_quota.then_some("over quota"))
 }
 
-/// Returns the entry that describes the member which sent `answer`.
-fn responder(answer: &SurveyResponse) -> Option<&SurveyedMember> {
-    answer.members.iter().find(|member| member.id == answer.header.unwrap_or_default().member_id)
+/// Returns the entry that describes the member which sent `response`.
+fn responder(response: &SurveyResponse) -> Option<&SurveyedMember> {
+    response.members.iter().find(|member| member.id == response.header.unwrap_or_default().member_id)
 }
 
 impl<'a> Report<'a> {
-    fn new(view: &'a SurveyResponse, answers: &'a [SurveyResponse]) -> Self {
-        let furthest = answers.iter().map(|answer| answer.applied_index).max().unwrap_or_default();
+    fn new(view: &'a SurveyResponse, responses: &'a [SurveyResponse]) -> Self {
+        let furthest = responses.iter().map(|response| response.applied_index).max().unwrap_or_default();
         let row = |member: &'a SurveyedMember| {
-            let answer = answers.iter().rfind(|answer| responder(answer).is_some_and(|own| own.id == member.id));
-            let links = answer.and_then(responder).or((view.knows_all_links && member.reachable).then_some(member));
+            let response =
+                responses.iter().rfind(|response| responder(response).is_some_and(|own| own.id == member.id));
+            let links = response.and_then(responder).or((view.knows_all_links && member.reachable).then_some(member));
             Row {
                 name: &member.name,
                 role: &member.role,
                 zone: &member.zone,
                 client_url: &member.client_url,
-                state: match answer {
-                    Some(answer) => trouble(answer, view).unwrap_or("ok"),
+                state: match response {
+                    Some(response) => trouble(response, view).unwrap_or("ok"),
                     None if member.reachable => "no answer",
                     None => "unreachable",
                 },
-                release: match answer.and_then(responder) {
+                release: match response.and_then(responder) {
                     Some(own) => non_empty(&own.release).or(Some(FIRST_RELEASE)),
                     None => non_empty(&member.release),
                 },
-                lag: answer.map(|answer| furthest - answer.applied_index),
+                lag: response.map(|response| furthest - response.applied_index),
                 round_trip_seconds: member.round_trip_seconds,
                 parent: member.parent.as_deref(),
                 broken_links: links.map(|known| &known.broken_links[..]),

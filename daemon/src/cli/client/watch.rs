@@ -42,8 +42,8 @@ impl Watch {
         let mut broken: Option<Instant> = None;
         loop {
             match endpoints.send(Access::Read, async |channel| open(channel, request.clone()).await).await {
-                Ok(answers) => {
-                    let cause = follow(answers, &mut request.start_revision, format).await?;
+                Ok(responses) => {
+                    let cause = follow(responses, &mut request.start_revision, format).await?;
                     let cause = cause.message();
                     eprintln!("epiraft: the watch broke off, and will resume from the next revision: {cause}");
                     broken = Some(Instant::now());
@@ -64,27 +64,30 @@ pub async fn open(channel: TokenChannel, watch: WatchCreateRequest) -> Result<St
 
 /// Prints events until the stream ends, and keeps `next` at the revision to resume from. Returns `Ok` with the cause if
 /// the watch can resume on another member, and `Err` if it was cancelled or its revision was compacted.
-async fn follow(mut answers: Streaming<WatchResponse>, next: &mut i64, format: Format) -> Result<Status> {
+async fn follow(mut responses: Streaming<WatchResponse>, next: &mut i64, format: Format) -> Result<Status> {
     loop {
-        let answer = match answers.message().await {
-            Ok(Some(answer)) => answer,
+        let response = match responses.message().await {
+            Ok(Some(response)) => response,
             Ok(None) => return Ok(Status::unavailable("the member closed the stream")),
             Err(status) => return Ok(status),
         };
-        if answer.compact_revision != 0 {
-            bail!("revision {next} has been compacted; the oldest that can be watched is {}", answer.compact_revision);
+        if response.compact_revision != 0 {
+            bail!(
+                "revision {next} has been compacted; the oldest that can be watched is {}",
+                response.compact_revision
+            );
         }
-        let denied = answer.cancel_reason.ends_with("permission denied");
+        let denied = response.cancel_reason.ends_with("permission denied");
         let hint = if denied { "\nThe user needs a role that may read these keys." } else { "" };
-        ensure!(!answer.canceled, "the watch was refused: {}{hint}", answer.cancel_reason);
+        ensure!(!response.canceled, "the watch was refused: {}{hint}", response.cancel_reason);
         if format.json {
-            answer.events.iter().try_for_each(print_json)?;
+            response.events.iter().try_for_each(print_json)?;
         } else {
-            print(&answer.events)?;
+            print(&response.events)?;
         }
-        let last = answer.events.last().and_then(|event| event.kv.as_ref()).map(|change| change.mod_revision);
-        if !answer.created || *next == 0 {
-            *next = (last.unwrap_or(answer.header.unwrap_or_default().revision) + 1).max(*next);
+        let last = response.events.last().and_then(|event| event.kv.as_ref()).map(|change| change.mod_revision);
+        if !response.created || *next == 0 {
+            *next = (last.unwrap_or(response.header.unwrap_or_default().revision) + 1).max(*next);
         }
     }
 }

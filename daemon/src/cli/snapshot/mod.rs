@@ -194,25 +194,25 @@ impl Convert {
 /// Streams a backup from a running member into `file`, and returns the backup's revision.
 async fn download(endpoints: &Endpoints, file: &File) -> Result<kv::Revision> {
     let open = async |channel| MaintenanceClient::new(channel).snapshot(SnapshotRequest {}).await;
-    let mut pieces = endpoints.send(Access::Read, open).await?.into_inner();
+    let mut chunks = endpoints.send(Access::Read, open).await?.into_inner();
     let mut output = None;
     loop {
-        let next = tokio::time::timeout(STALL_DEADLINE, pieces.message()).await;
+        let next = tokio::time::timeout(STALL_DEADLINE, chunks.message()).await;
         let next = next.with_context(|| {
             format!("the member sent nothing for {STALL_DEADLINE:?}; try again, or use another endpoint")
         })?;
-        let piece = next
+        let chunk = next
             .ok()
             .flatten()
             .context("the member stopped sending before the backup was whole; try again, or use another endpoint")?;
-        let total = piece.remaining_bytes.saturating_add(piece.blob.len() as u64);
+        let total = chunk.remaining_bytes.saturating_add(chunk.blob.len() as u64);
         let output = output.get_or_insert_with(|| Progress::new("Saving", total, file));
-        output.write_all(&piece.blob).context("cannot write the backup")?;
-        if piece.remaining_bytes == 0 {
-            if piece.unconfirmed {
+        output.write_all(&chunk.blob).context("cannot write the backup")?;
+        if chunk.remaining_bytes == 0 {
+            if chunk.unconfirmed {
                 eprintln!("The member reached no quorum, so another member may hold later writes than this backup.");
             }
-            return Ok(piece.header.unwrap_or_default().revision);
+            return Ok(chunk.header.unwrap_or_default().revision);
         }
     }
 }

@@ -42,7 +42,7 @@ pub struct LeaseKeeper<'a> {
     /// The connection and token of the last successful keep-alive. They are reused because a member accepts a
     /// keep-alive even with an expired token, whereas a new login would wait until that member has caught up with the
     /// log.
-    last_caller: RefCell<Option<TokenChannel>>,
+    last_channel: RefCell<Option<TokenChannel>>,
 }
 
 /// Why the holder can no longer rely on the lock.
@@ -56,8 +56,8 @@ pub enum Loss {
 }
 
 impl<'a> LeaseKeeper<'a> {
-    pub fn new(endpoints: &'a Endpoints, lease: LeaseId, ttl: Duration, asked: Instant) -> Self {
-        Self { endpoints, lease, ttl, confirmed: asked.into(), last_caller: RefCell::default() }
+    pub fn new(endpoints: &'a Endpoints, lease: LeaseId, ttl: Duration, grant_sent_at: Instant) -> Self {
+        Self { endpoints, lease, ttl, confirmed: grant_sent_at.into(), last_channel: RefCell::default() }
     }
 
     /// Returns the time by which the command must have stopped if no further renewal succeeds.
@@ -75,14 +75,14 @@ impl<'a> LeaseKeeper<'a> {
 
     /// Renews the lease once, trying for at most `time_limit`. Returns whether the lease still exists.
     async fn renew(&self, time_limit: Duration) -> Result<bool> {
-        let call = async |caller: TokenChannel| {
-            Ok((Instant::now(), lease::renew(caller.clone(), self.lease).await?.ttl > 0, caller))
+        let call = async |channel: TokenChannel| {
+            Ok((Instant::now(), lease::renew(channel.clone(), self.lease).await?.ttl > 0, channel))
         };
-        let last_caller = self.last_caller.take();
-        let head_start = if last_caller.is_some() { HEAD_START.min(time_limit) } else { Duration::ZERO };
+        let last_channel = self.last_channel.take();
+        let head_start = if last_channel.is_some() { HEAD_START.min(time_limit) } else { Duration::ZERO };
         let as_before = async {
-            if let Some(caller) = last_caller
-                && let Ok(renewed) = call(caller).await
+            if let Some(channel) = last_channel
+                && let Ok(renewed) = call(channel).await
             {
                 return renewed;
             }
@@ -92,11 +92,11 @@ impl<'a> LeaseKeeper<'a> {
             sleep(head_start).await;
             self.endpoints.send_with_retries(time_limit - head_start, &call).await
         };
-        let (sent, is_alive, caller) = tokio::select! {
+        let (sent, is_alive, channel) = tokio::select! {
             renewed = as_before => renewed,
             renewed = anywhere => renewed?,
         };
-        self.last_caller.replace(Some(caller));
+        self.last_channel.replace(Some(channel));
         if is_alive {
             self.confirmed.set(sent);
         }

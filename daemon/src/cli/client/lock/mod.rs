@@ -54,12 +54,12 @@ impl Exit {
 
 impl Lock {
     pub async fn run(self) -> Result<()> {
-        let asked = Instant::now();
+        let grant_sent_at = Instant::now();
         let granted = lease::grant(&self.endpoints, self.ttl).await?;
         // Use the larger of the requested TTL and the one in the response. The response has the remaining time, which
         // may be slightly less than was requested, or more if the member enforces a minimum.
         let (lease, ttl) = (LeaseId(granted.id), lease::lifetime(granted.ttl.max(self.ttl)));
-        let keeper = LeaseKeeper::new(&self.endpoints, lease, ttl, asked);
+        let keeper = LeaseKeeper::new(&self.endpoints, lease, ttl, grant_sent_at);
         let mut signals = Signals::catch()?;
         let mut entry = QueueEntry::new(&self.endpoints, &self.name, lease, ttl);
         let outcome = tokio::select! {

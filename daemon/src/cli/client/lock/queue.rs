@@ -116,8 +116,8 @@ impl<'a> QueueEntry<'a> {
         let get = operation(Request::RequestRange(RangeRequest { key: self.key.clone(), ..Default::default() }));
         let success = vec![operation(Request::RequestPut(put)), get.clone()];
         let txn = TxnRequest { compare: self.was_created_at(0), success, failure: vec![get] };
-        let answer = client::kv(channel).txn(txn).await?.into_inner();
-        let own = found(&answer).ok_or_else(|| Status::internal("the lock's key is missing from the answer"))?;
+        let response = client::kv(channel).txn(txn).await?.into_inner();
+        let own = found(&response).ok_or_else(|| Status::internal("the lock's key is missing from the answer"))?;
         Ok(own.create_revision)
     }
 
@@ -136,12 +136,12 @@ impl<'a> QueueEntry<'a> {
         let success = vec![operation(Request::RequestRange(ahead))];
         let request = TxnRequest { compare: self.was_created_at(self.created), success, failure: Vec::new() };
         let call = async |channel| client::kv(channel).txn(request.clone()).await;
-        let answer = self.endpoints.send_with_retries(self.time_limit(), call).await?.into_inner();
-        if !answer.succeeded {
+        let response = self.endpoints.send_with_retries(self.time_limit(), call).await?.into_inner();
+        if !response.succeeded {
             return Ok(QueuePosition::Gone);
         }
-        self.seen = answer.header.unwrap_or_default().revision;
-        Ok(found(&answer).map_or(QueuePosition::First, |ahead| QueuePosition::Behind(ahead.key.clone())))
+        self.seen = response.header.unwrap_or_default().revision;
+        Ok(found(&response).map_or(QueuePosition::First, |ahead| QueuePosition::Behind(ahead.key.clone())))
     }
 
     /// Waits until `key` changes, or until the next periodic read of the queue is due.
@@ -149,9 +149,9 @@ impl<'a> QueueEntry<'a> {
         let request = WatchCreateRequest { key, start_revision: self.seen + 1, ..Default::default() };
         let change = async {
             let open = async |channel| watch::open(channel, request.clone()).await;
-            if let Ok(mut answers) = self.endpoints.send_to(self.endpoints.preferred(), &open).await {
-                while let Ok(Some(answer)) = answers.message().await {
-                    if !answer.events.is_empty() {
+            if let Ok(mut responses) = self.endpoints.send_to(self.endpoints.preferred(), &open).await {
+                while let Ok(Some(response)) = responses.message().await {
+                    if !response.events.is_empty() {
                         return;
                     }
                 }
@@ -172,8 +172,8 @@ fn operation(request: Request) -> RequestOp {
 }
 
 /// Returns the first key that the txn's last operation read, if that operation was a range.
-fn found(answer: &TxnResponse) -> Option<&KeyValue> {
-    match answer.responses.last()?.response.as_ref()? {
+fn found(response: &TxnResponse) -> Option<&KeyValue> {
+    match response.responses.last()?.response.as_ref()? {
         Response::ResponseRange(range) => range.kvs.first(),
         _ => None,
     }
