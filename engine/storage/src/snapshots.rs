@@ -70,26 +70,26 @@ pub struct Snapshots<D>(pub D);
 pub struct Performed<S> {
     /// The input to deliver to Relay or Replication as a result of the task.
     pub effect: Effect,
-    /// The loaded state, if the task completed a received snapshot. The caller keeps it until
-    /// [`protocol::Output::Restore`] asks for it.
+    /// The store's state from a received snapshot, if this task stored that snapshot's last chunk. The caller keeps the
+    /// state until [`protocol::Output::Restore`] asks for it.
     pub state: Option<S>,
     /// The error to log, if the task failed.
     pub error: Option<Error>,
 }
 
 impl<D: Disk> Snapshots<D> {
-    /// Performs one step of a snapshot transfer: reads a piece to send to a peer, or stores a piece that was received.
-    /// After the last piece it checks the snapshot, and decodes its state with `load`.
+    /// Performs one step of a snapshot transfer: reads a chunk to send to a peer, or stores a chunk that was received.
+    /// After the last chunk it checks the snapshot, and decodes its state with `load`.
     pub fn perform<S>(
         &mut self,
         task: SnapshotTask,
-        piece_bytes: usize,
+        chunk_bytes: usize,
         load: impl FnOnce(&mut dyn Read) -> io::Result<S>,
     ) -> Performed<S> {
         let (outcome, state, error) = match task {
             SnapshotTask::Send { to, term, position, size, offset } => {
-                let (data, error) = match self.piece(position.index, offset, piece_bytes) {
-                    Ok(piece) => (piece, None),
+                let (data, error) = match self.read_chunk(position.index, offset, chunk_bytes) {
+                    Ok(chunk) => (chunk, None),
                     Err(error) => (Vec::new(), Some(error.into())),
                 };
                 let message = Message::Chunk(Chunk { term, position, size, offset, data: data.into(), has_log: false });
@@ -127,15 +127,16 @@ impl<D: Disk> Snapshots<D> {
     }
 
     /// Reads up to `length` bytes at `offset` from the snapshot whose last index is `index`.
-    fn piece(&mut self, index: Index, offset: u64, length: usize) -> io::Result<Vec<u8>> {
-        let mut piece = Vec::with_capacity(length);
-        let read = Cursor { disk: &mut self.0, file: &name(index), offset }.take(length as u64).read_to_end(&mut piece);
+    fn read_chunk(&mut self, index: Index, offset: u64, length: usize) -> io::Result<Vec<u8>> {
+        let mut chunk = Vec::with_capacity(length);
+        let read = Cursor { disk: &mut self.0, file: &name(index), offset }.take(length as u64).read_to_end(&mut chunk);
         // Close the file. If it stayed open, its disk space would not be freed when a newer snapshot removes it.
         self.0.close();
-        read.map(|_| piece)
+        read.map(|_| chunk)
     }
 
-    /// Writes a received piece to the temporary file, and returns the file's new length.
+    /// Writes a received chunk to the temporary file, and returns the file's new length. A chunk at offset 0 starts the
+    /// file again.
     fn receive(&mut self, offset: u64, data: &[u8]) -> io::Result<u64> {
         self.or_discard(INCOMING, |this| {
             if offset == 0 {
@@ -165,7 +166,7 @@ impl<D: Disk> Snapshots<D> {
         })
     }
 
-    /// Returns the membership from the head of each snapshot file, skipping heads that are damaged.
+    /// Returns the membership from the header of each snapshot file, skipping headers that are damaged.
     pub(crate) fn memberships(&mut self) -> io::Result<Vec<Arc<Membership>>> {
         let mut found = Vec::new();
         for file in self.0.list()?.iter().filter(|file| index(file).is_some()) {
@@ -205,8 +206,8 @@ impl<D: Disk> Snapshots<D> {
         Ok(snapshot)
     }
 
-    /// Runs `work`, and deletes the temporary file `draft` if it fails, so that a half-written snapshot does not take
-    /// disk space that the log needs.
+    /// Runs `work`. If `work` fails, this deletes the temporary file `draft`, so that a half-written snapshot does not
+    /// take disk space that the log needs.
     fn or_discard<T, E>(&mut self, draft: &str, work: impl FnOnce(&mut Self) -> Result<T, E>) -> Result<T, E> {
         // If the removal fails too, the next attempt overwrites the file, or the next start deletes it.
         work(self).inspect_err(|_| drop(self.0.remove(draft)))

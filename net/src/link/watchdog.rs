@@ -14,28 +14,29 @@ use super::frame::Frame;
 use super::{Lane, Link};
 use crate::quic::congestion::{acknowledged, round_trip};
 
-/// How many checks are made in one `link_timeout`. Silence is measured in checks and not by the clock, so a pause of
-/// this process, however long, counts as only one check.
+/// How many times the watchdog checks the links in one `link_timeout`. A link's silence is the sum of the intervals of
+/// these checks, and not elapsed time. So a pause of this process, however long, counts as at most one interval.
 const CHECKS_PER_TIMEOUT: u32 = 10;
 /// While any link is silent, checks are this many times as frequent, so that the link is used again soon after it
 /// recovers.
 const SILENT_SPEEDUP: u32 = 4;
-/// A check that runs late adds only its interval divided by this number to the silence. A late check means that this
-/// process was short of CPU. The silence may then be our own fault, and redialling would only add to the load.
+/// When a check runs late, the links' silence grows only by the check's interval divided by this number. A late check
+/// means that this process was short of CPU. The silence may then be this member's own fault, and redialling would only
+/// add to the load.
 const LATE_CHECK_DIVISOR: u32 = 8;
 /// A check counts as late if it is delayed by more than this, and by more than a quarter of its interval.
 const TIMER_SLACK: Duration = Duration::from_millis(25);
 
-/// A handle to the watchdog's task. A link is queued only while it is not being watched, so the number of links bounds
-/// the queue.
+/// A handle to the watchdog's task. The channel needs no bound, because a link is sent on it only while that link is
+/// not being watched, so it holds at most one message for each link.
 #[derive(Clone)]
 pub(crate) struct Watchdog(UnboundedSender<(Arc<Link>, Instant)>);
 
 impl Watchdog {
     /// Spawns the task, which runs until it is aborted. The arguments are those of [`Options`](crate::Options).
-    pub fn start(link_timeout: Duration, least_silence: Option<Duration>) -> (Self, AbortHandle) {
+    pub fn start(link_timeout: Duration, min_silence: Option<Duration>) -> (Self, AbortHandle) {
         let (sender, written) = mpsc::unbounded_channel();
-        (Self(sender), tokio::spawn(run(link_timeout, least_silence, written)).abort_handle())
+        (Self(sender), tokio::spawn(run(link_timeout, min_silence, written)).abort_handle())
     }
 
     /// Watches a link that has just sent something, until the peer has acknowledged all that was sent.
@@ -45,10 +46,12 @@ impl Watchdog {
     }
 }
 
-/// A link that waits for an acknowledgement, with the newest acknowledgement seen and the silence counted since then.
+/// A link on which packets are waiting to be acknowledged.
 struct Watched {
     link: Arc<Link>,
+    /// When the newest packet that the peer has acknowledged was sent, as of the last check.
     acknowledged: Option<Instant>,
+    /// How long the link has gone without a new acknowledgement.
     silence: Duration,
 }
 
@@ -56,7 +59,8 @@ struct Watched {
 /// late. All links share it, because a delay on one link most often means a shortage of CPU, which will delay the other
 /// links next.
 struct SilenceLimit {
-    least: Duration,
+    /// The limit when no acknowledgement has been late.
+    minimum: Duration,
     timeout: AdaptiveTimeout,
     started: Instant,
 }
@@ -67,17 +71,18 @@ impl SilenceLimit {
     }
 }
 
-/// The watchdog's task. `written` receives each link that has begun to wait for an acknowledgement, and when it began.
+/// The watchdog's task. Whenever a link sends something and is not being watched yet, `written` receives that link and
+/// the time of the write.
 async fn run(
     link_timeout: Duration,
-    least_silence: Option<Duration>,
+    min_silence: Option<Duration>,
     mut written: UnboundedReceiver<(Arc<Link>, Instant)>,
 ) {
     let mut watched: Vec<Watched> = Vec::new();
     let watch = |link: Arc<Link>, silence| Watched { acknowledged: acknowledged(&link.connection), link, silence };
-    let mut limit = least_silence.map(|least| SilenceLimit {
-        least,
-        timeout: AdaptiveTimeout::new(least, link_timeout),
+    let mut limit = min_silence.map(|minimum| SilenceLimit {
+        minimum,
+        timeout: AdaptiveTimeout::new(minimum, link_timeout),
         started: Instant::now(),
     });
     loop {
@@ -113,7 +118,7 @@ impl Watched {
         if let Some(limit) = limit.filter(|_| !before.is_zero() || !all_acknowledged) {
             let (now, travel) = (limit.now(), round_trip(&self.link.connection) * 2);
             if has_answered {
-                limit.timeout.on_delay(now, before.saturating_sub(travel + limit.least / 2));
+                limit.timeout.on_delay(now, before.saturating_sub(travel + limit.minimum / 2));
             } else if !all_acknowledged && self.silence >= travel + limit.timeout.limit(now) {
                 self.link.report_silent();
             }

@@ -17,9 +17,10 @@ use crate::cli::client::lease::{self, LeaseId};
 /// When to renew the lease. This constant and the next two are fractions of the TTL, counted from when the last
 /// successful keep-alive was sent. The lease cannot expire until a full TTL after that moment.
 const RENEW_AT: f64 = 0.2;
-/// When the holder stops trying to renew, and sends SIGTERM to the command.
+/// The fraction of the TTL after which, with no successful renewal, `lock` gives up and sends SIGTERM to the command.
 const GIVE_UP_AT: f64 = 0.7;
-/// When the holder sends SIGKILL to whatever is left of the command.
+/// The fraction of the TTL after which, with no successful renewal, `lock` sends SIGKILL to whatever is left of the
+/// command.
 const STOPPED_AT: f64 = 0.9;
 
 /// The longest time between renewals, so that a revoked lease is noticed soon even if its TTL is long.
@@ -41,7 +42,7 @@ pub struct LeaseKeeper<'a> {
     /// The connection and token of the last successful keep-alive. They are reused because a member accepts a
     /// keep-alive even with an expired token, whereas a new login would wait until that member has caught up with the
     /// log.
-    last_caller: RefCell<Option<TokenChannel>>,
+    last_channel: RefCell<Option<TokenChannel>>,
 }
 
 /// Why the holder can no longer rely on the lock.
@@ -55,8 +56,8 @@ pub enum Loss {
 }
 
 impl<'a> LeaseKeeper<'a> {
-    pub fn new(endpoints: &'a Endpoints, lease: LeaseId, ttl: Duration, asked: Instant) -> Self {
-        Self { endpoints, lease, ttl, confirmed: asked.into(), last_caller: RefCell::default() }
+    pub fn new(endpoints: &'a Endpoints, lease: LeaseId, ttl: Duration, grant_sent_at: Instant) -> Self {
+        Self { endpoints, lease, ttl, confirmed: grant_sent_at.into(), last_channel: RefCell::default() }
     }
 
     /// Returns the time by which the command must have stopped if no further renewal succeeds.
@@ -74,14 +75,14 @@ impl<'a> LeaseKeeper<'a> {
 
     /// Renews the lease once, trying for at most `time_limit`. Returns whether the lease still exists.
     async fn renew(&self, time_limit: Duration) -> Result<bool> {
-        let call = async |caller: TokenChannel| {
-            Ok((Instant::now(), lease::renew(caller.clone(), self.lease).await?.ttl > 0, caller))
+        let call = async |channel: TokenChannel| {
+            Ok((Instant::now(), lease::renew(channel.clone(), self.lease).await?.ttl > 0, channel))
         };
-        let last_caller = self.last_caller.take();
-        let head_start = if last_caller.is_some() { HEAD_START.min(time_limit) } else { Duration::ZERO };
+        let last_channel = self.last_channel.take();
+        let head_start = if last_channel.is_some() { HEAD_START.min(time_limit) } else { Duration::ZERO };
         let as_before = async {
-            if let Some(caller) = last_caller
-                && let Ok(renewed) = call(caller).await
+            if let Some(channel) = last_channel
+                && let Ok(renewed) = call(channel).await
             {
                 return renewed;
             }
@@ -91,11 +92,11 @@ impl<'a> LeaseKeeper<'a> {
             sleep(head_start).await;
             self.endpoints.send_with_retries(time_limit - head_start, &call).await
         };
-        let (sent, is_alive, caller) = tokio::select! {
+        let (sent, is_alive, channel) = tokio::select! {
             renewed = as_before => renewed,
             renewed = anywhere => renewed?,
         };
-        self.last_caller.replace(Some(caller));
+        self.last_channel.replace(Some(channel));
         if is_alive {
             self.confirmed.set(sent);
         }
@@ -107,8 +108,9 @@ impl<'a> LeaseKeeper<'a> {
         Ok(())
     }
 
-    /// Keeps renewing the lease until `wait` has finished. If much of the TTL has passed by then, this renews again
-    /// before returning, so that the new holder has time for its first renewal.
+    /// Keeps renewing the lease until `wait`, the wait for the lock, has finished. If much of the TTL has passed since
+    /// the last renewal by then, this renews again before returning, so that the command does not start on a lease that
+    /// is about to expire.
     pub async fn renew_during(&self, wait: impl Future<Output = Result<()>>) -> Result<()> {
         let renewing = async {
             loop {

@@ -40,7 +40,7 @@ pub struct QueueEntry<'a> {
     ttl: Duration,
     /// The revision that created the key. It is higher for each successive holder, so it can serve as a fencing token.
     created: Revision,
-    /// The revision at which the key was last seen.
+    /// The store's revision at the last read that found the key. The next watch starts after this revision.
     seen: Revision,
 }
 
@@ -84,10 +84,11 @@ impl<'a> QueueEntry<'a> {
         }
     }
 
-    /// Resolves once the holder's key is found to be deleted, or the queue cannot be read.
+    /// Waits while this client holds the lock. Returns once its key is found to be deleted, or the queue cannot be
+    /// read.
     ///
-    /// A read may be slow because the member lags. The holder keeps the lock meanwhile as long as its renewals succeed,
-    /// so it notices late if someone has deleted the key.
+    /// A read of the queue may be slow because the member lags. This client keeps the lock meanwhile, as long as its
+    /// lease is renewed. So if someone deletes the key by hand, this client may notice that late.
     pub async fn until_lost(&mut self) -> Loss {
         loop {
             self.wait_for_change(self.key.clone()).await;
@@ -115,8 +116,8 @@ impl<'a> QueueEntry<'a> {
         let get = operation(Request::RequestRange(RangeRequest { key: self.key.clone(), ..Default::default() }));
         let success = vec![operation(Request::RequestPut(put)), get.clone()];
         let txn = TxnRequest { compare: self.was_created_at(0), success, failure: vec![get] };
-        let answer = client::kv(channel).txn(txn).await?.into_inner();
-        let own = found(&answer).ok_or_else(|| Status::internal("the lock's key is missing from the answer"))?;
+        let response = client::kv(channel).txn(txn).await?.into_inner();
+        let own = found(&response).ok_or_else(|| Status::internal("the lock's key is missing from the answer"))?;
         Ok(own.create_revision)
     }
 
@@ -135,12 +136,12 @@ impl<'a> QueueEntry<'a> {
         let success = vec![operation(Request::RequestRange(ahead))];
         let request = TxnRequest { compare: self.was_created_at(self.created), success, failure: Vec::new() };
         let call = async |channel| client::kv(channel).txn(request.clone()).await;
-        let answer = self.endpoints.send_with_retries(self.time_limit(), call).await?.into_inner();
-        if !answer.succeeded {
+        let response = self.endpoints.send_with_retries(self.time_limit(), call).await?.into_inner();
+        if !response.succeeded {
             return Ok(QueuePosition::Gone);
         }
-        self.seen = answer.header.unwrap_or_default().revision;
-        Ok(found(&answer).map_or(QueuePosition::First, |ahead| QueuePosition::Behind(ahead.key.clone())))
+        self.seen = response.header.unwrap_or_default().revision;
+        Ok(found(&response).map_or(QueuePosition::First, |ahead| QueuePosition::Behind(ahead.key.clone())))
     }
 
     /// Waits until `key` changes, or until the next periodic read of the queue is due.
@@ -148,9 +149,9 @@ impl<'a> QueueEntry<'a> {
         let request = WatchCreateRequest { key, start_revision: self.seen + 1, ..Default::default() };
         let change = async {
             let open = async |channel| watch::open(channel, request.clone()).await;
-            if let Ok(mut answers) = self.endpoints.send_to(self.endpoints.preferred(), &open).await {
-                while let Ok(Some(answer)) = answers.message().await {
-                    if !answer.events.is_empty() {
+            if let Ok(mut responses) = self.endpoints.send_to(self.endpoints.preferred(), &open).await {
+                while let Ok(Some(response)) = responses.message().await {
+                    if !response.events.is_empty() {
                         return;
                     }
                 }
@@ -171,8 +172,8 @@ fn operation(request: Request) -> RequestOp {
 }
 
 /// Returns the first key that the txn's last operation read, if that operation was a range.
-fn found(answer: &TxnResponse) -> Option<&KeyValue> {
-    match answer.responses.last()?.response.as_ref()? {
+fn found(response: &TxnResponse) -> Option<&KeyValue> {
+    match response.responses.last()?.response.as_ref()? {
         Response::ResponseRange(range) => range.kvs.first(),
         _ => None,
     }
