@@ -178,7 +178,7 @@ pub fn start(options: Options) -> Result<Node, StartError> {
         peers,
         membership: membership::encode(committed, claims),
         link_timeout,
-        least_silence: settings.least_link_silence(),
+        min_silence: settings.min_link_silence(),
     };
     let links = Links::start(network, TimerCheck::new(&settings), mailboxes.clone(), shared.clone())?;
     clocks::start(saved_clock, folder.clone(), &links.network, &shared);

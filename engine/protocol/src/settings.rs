@@ -168,7 +168,7 @@ impl Settings {
 
     /// The shortest time for which a link must be silent before messages take another route. Two round trips are added
     /// to it. It is `None` if fast failover is off.
-    pub fn least_link_silence(&self) -> Option<Duration> {
+    pub fn min_link_silence(&self) -> Option<Duration> {
         self.fast_failover.then(|| self.link_timeout * 3 / 20)
     }
 

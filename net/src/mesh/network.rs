@@ -66,7 +66,7 @@ impl Network {
         let tls = endpoint::configs(&options.credentials, options.link_timeout);
         let (endpoint, socket) = endpoint::bind(options.listen, &tls).map_err(bind_failed)?;
         let address = endpoint.local_addr().map_err(bind_failed)?;
-        let (watchdog, watchdog_task) = Watchdog::start(options.link_timeout, options.least_silence);
+        let (watchdog, watchdog_task) = Watchdog::start(options.link_timeout, options.min_silence);
         let mesh = Arc::new(Mesh {
             cluster: options.cluster,
             name: options.name,

@@ -41,7 +41,7 @@ pub struct Options {
     pub link_timeout: Duration,
     /// The minimum time without an acknowledgement after which a link is reported as silent. The actual limit adds two
     /// round trips, and grows when acknowledgements have been late. With `None`, no link is reported as silent.
-    pub least_silence: Option<Duration>,
+    pub min_silence: Option<Duration>,
 }
 
 /// This member's committed membership, in the form in which handshakes pass it on.

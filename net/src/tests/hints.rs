@@ -5,7 +5,7 @@ use super::*;
 fn reporting_silence() -> TestCluster {
     TestCluster {
         link_timeout: Duration::from_secs(5),
-        least_silence: Some(Duration::from_millis(100)),
+        min_silence: Some(Duration::from_millis(100)),
         ..TestCluster::new()
     }
 }

@@ -37,19 +37,14 @@ struct TestCluster {
     authority: Authority,
     subnet: u8,
     link_timeout: Duration,
-    least_silence: Option<Duration>,
+    min_silence: Option<Duration>,
 }
 
 impl TestCluster {
     fn new() -> Self {
         static SUBNETS: AtomicU8 = AtomicU8::new(0);
         let subnet = SUBNETS.fetch_add(1, Ordering::Relaxed);
-        Self {
-            authority: Authority::generate(CLUSTER).unwrap(),
-            subnet,
-            link_timeout: LINK_TIMEOUT,
-            least_silence: None,
-        }
+        Self { authority: Authority::generate(CLUSTER).unwrap(), subnet, link_timeout: LINK_TIMEOUT, min_silence: None }
     }
 
     fn address(&self, number: u16) -> SocketAddr {
@@ -80,7 +75,7 @@ impl TestCluster {
             peers: peers.into_iter().filter(|peer| peer.id.0 != number).chain([self.peer(number)]).collect(),
             membership: Membership::default(),
             link_timeout: self.link_timeout,
-            least_silence: self.least_silence,
+            min_silence: self.min_silence,
         }
     }
 

@@ -104,7 +104,8 @@ impl LeaderCounts {
             }
             wait_until.take_if(|until| *until <= now);
             let holds = |id| has_reached(progress_vector, id, count);
-            let mut near = members.voters().filter(|&id| members.counts(id) && members.share_zone(id, view.me));
+            let mut near =
+                members.voters().filter(|&id| members.counts_in_majority(id) && members.share_zone(id, view.me));
             let is_ready = (wait_until.is_none() || near.all(holds))
                 && members.is_majority(|id| holds(id) || members.share_zone(id, *zone_of));
             if is_ready {

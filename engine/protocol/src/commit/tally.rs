@@ -138,7 +138,7 @@ impl Tally {
     /// indexes of this term's entries are remembered. A member that restarts without an entry of this term does not
     /// know how far its log had matched the leader's, and may rightly report less.
     fn note_acknowledged(&mut self, member: MemberId, index: Index, view: &View) {
-        if index >= self.first_of_term && view.membership.counts(member) {
+        if index >= self.first_of_term && view.membership.counts_in_majority(member) {
             let heard = (index, self.progress.of(view.me).1);
             let known = self.acknowledged.entry(member).or_insert(heard);
             if index > known.0 {

@@ -249,7 +249,9 @@ impl Election {
         if !members.is_founded() {
             out.event(Event::AwaitsFounders(members.voters().filter(|id| !grants.contains_key(id)).collect()));
         } else if !members.is_majority(|id| !emptied(&id)) {
-            out.event(Event::MajorityLost(members.voters().filter(|id| emptied(id) || !members.counts(*id)).collect()));
+            out.event(Event::MajorityLost(
+                members.voters().filter(|id| emptied(id) || !members.counts_in_majority(*id)).collect(),
+            ));
         }
     }
 

@@ -43,7 +43,7 @@ impl QuorumCheck {
 
     /// Notes that a follower has answered a ping, and is in this leader's term.
     pub fn on_answer(&mut self, now: Time, from: MemberId, view: &View, out: &mut Effects) {
-        if view.membership.counts(from) {
+        if view.membership.counts_in_majority(from) {
             self.answered.insert(from);
         }
         if view.membership.is_majority(|id| id == view.me || self.answered.contains(&id)) {

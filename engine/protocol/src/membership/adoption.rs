@@ -50,7 +50,7 @@ impl KnownMemberships<'_> {
         // id.
         let is_registered =
             |member: &Member| member.folder.is_some_and(|folder| committed.is_registered(member.id, folder));
-        let replaced = committed.is_registered(self.me, self.own.folder) && next.counts(self.me);
+        let replaced = committed.is_registered(self.me, self.own.folder) && next.counts_in_majority(self.me);
         let falls = next.level() < committed.level() || next.next_id() < committed.next_id();
         committed.is_founded() && !next.members().iter().any(is_registered) && (replaced || falls)
     }

@@ -252,7 +252,7 @@ impl Membership {
 
     /// Whether the member's votes and acknowledgements count towards a majority. They do if it is a voter with a
     /// registered data folder. Before the cluster is founded no folder is registered, and every voter counts.
-    pub fn counts(&self, id: MemberId) -> bool {
+    pub fn counts_in_majority(&self, id: MemberId) -> bool {
         self.member(id).is_some_and(|member| self.adds_to_majority(member))
     }
 

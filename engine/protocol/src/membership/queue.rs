@@ -138,7 +138,10 @@ impl MembershipChanges {
         let (answered, until) = (BTreeSet::from([leader.me]), leader.now + leader.settings.election_timeout);
         // If the change affects neither whose vote counts nor who may lead, the leader need not check who is up: the
         // change can be committed whenever any other entry can.
-        let keeps_rights = |id| next.counts(id) == current.counts(id) && may_lead(&next, id) == may_lead(current, id);
+        let keeps_rights = |id| {
+            next.counts_in_majority(id) == current.counts_in_majority(id)
+                && may_lead(&next, id) == may_lead(current, id)
+        };
         if next.voters().eq(current.voters()) && next.voters().all(keeps_rights) {
             return Some(Decision::Append(requester, Ok(next)));
         }

@@ -493,7 +493,7 @@ impl Leader {
         if progress.index > self.sent_through {
             return;
         }
-        if progress.counts {
+        if progress.counts_in_majority {
             step.out.commit(commit::Input::Progress(progress.term, from, (progress.index, progress.round)));
             self.changes.on_answer(from, progress.index, progress.round);
             if self.changes.due().is_some() {
@@ -501,10 +501,12 @@ impl Leader {
             }
         }
         let (was_polling, next) = (!self.handover.stops_writes(), step.log.last().index.next());
-        if progress.counts && self.handover.begins_trial(step.now, from, progress, (next, self.round), step.view) {
+        if progress.counts_in_majority
+            && self.handover.begins_trial(step.now, from, progress, (next, self.round), step.view)
+        {
             self.append(Body::Empty, step);
             self.poll_candidates(step);
-        } else if progress.counts && self.handover.on_answer(step.now, from, progress, step.view) {
+        } else if progress.counts_in_majority && self.handover.on_answer(step.now, from, progress, step.view) {
             if progress.index == step.log.last().index {
                 step.out.send(from, Message::TimeoutNow(progress.term));
             } else if was_polling {

@@ -74,8 +74,14 @@ impl Step<'_> {
     /// `held`.
     fn log_progress(&self, matched: Index, held: Index, round: Round) -> commit::LogProgress {
         let position = |index| self.log.position(index).expect("a member holds only what is in its log");
-        let counts = self.log.membership_at(matched).is_registered(self.view.me, self.view.own.folder);
-        commit::LogProgress { term: self.term(), matched: position(matched), held: position(held), round, counts }
+        let counts_in_majority = self.log.membership_at(matched).is_registered(self.view.me, self.view.own.folder);
+        commit::LogProgress {
+            term: self.term(),
+            matched: position(matched),
+            held: position(held),
+            round,
+            counts_in_majority,
+        }
     }
 
     /// The facts about this leader that the rules for membership changes need.

@@ -45,7 +45,7 @@ impl Cluster {
         let linked = self.are_linked(from, to);
         match (reported, self.reach(from, to).filter(|_| linked)) {
             (Some(_), None) => {
-                let (timeout, least) = (self.setup.settings.link_timeout, self.setup.settings.least_link_silence());
+                let (timeout, least) = (self.setup.settings.link_timeout, self.setup.settings.min_link_silence());
                 let early = least.zip(reported).map(|(least, round_trip)| least + round_trip * 2);
                 let spread = timeout / if early.is_some() { 10 } else { 4 };
                 self.check_link_later(from, to, early.unwrap_or(timeout), spread);
@@ -108,13 +108,13 @@ impl Cluster {
         for (&id, link) in self.running(from).links.iter_mut().filter(|(_, link)| link.host == to) {
             let round_trip = measured.filter(|_| Some(id) == present);
             if std::mem::replace(&mut link.reported, round_trip) != round_trip {
-                link.is_silent = round_trip.is_none() && settings.least_link_silence().is_some();
+                link.is_silent = round_trip.is_none() && settings.min_link_silence().is_some();
                 changed.push((id, round_trip, link.is_silent));
             }
         }
         for (id, round_trip, is_silent) in changed {
             if is_silent {
-                let rest = settings.link_timeout.saturating_sub(settings.least_link_silence().unwrap_or_default());
+                let rest = settings.link_timeout.saturating_sub(settings.min_link_silence().unwrap_or_default());
                 self.add_task(from, self.now() + rest, Duration::ZERO, Task::CloseLink(id));
             }
             let input = if is_silent { relay::Input::Silent(id) } else { relay::Input::Link(id, round_trip) };

@@ -143,7 +143,7 @@ fn a_member_that_falls_below_what_it_acknowledged_loses_its_vote_until_it_has_ca
         load(&mut cluster, leader, millis(10), millis(200))?;
         cluster.roll_back(forgetful);
         cluster.start(forgetful)?;
-        let counts = |cluster: &Cluster| cluster.committed_membership(leader).counts(forgetful);
+        let counts = |cluster: &Cluster| cluster.committed_membership(leader).counts_in_majority(forgetful);
         cluster.run_until("its vote is taken", seconds(2), |cluster| !counts(cluster))?;
         cluster.run_until("its vote is given back", seconds(2), counts)?;
         assert_eq!(cluster.trace.log_regressions, 1);
