@@ -1,5 +1,5 @@
-//! The checks of the fuzz targets, on seeded mutations of valid inputs. It is a binary of its own, because it counts
-//! allocations.
+//! Runs the checks of the fuzz targets on seeded mutations of valid inputs. These tests are a separate binary because
+//! they replace the global allocator to count allocations.
 
 #[path = "../../testing/fuzz/src/checks/mod.rs"]
 mod checks;
@@ -11,7 +11,8 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
-/// In MessagePack: the largest number, and the longest array, bytes, string and map. Then a little-endian length.
+/// Extreme values to splice into an input. The first five are MessagePack's largest integer and the headers of its
+/// longest array, byte string, string and map. The last is a huge little-endian length.
 const EXTREMES: [&[u8]; 6] = [
     b"\xcf\xff\xff\xff\xff\xff\xff\xff\xff",
     b"\xdd\xff\xff\xff\xff",
@@ -51,7 +52,8 @@ fn survives_mutations(seeds: &[Vec<u8>], check: fn(&[u8]) -> bool) {
         let outcome = std::panic::catch_unwind(|| check(&input));
         accepted += u64::from(outcome.unwrap_or_else(|_| panic!("case {case}: b\"{}\"", input.escape_ascii())));
     }
-    // Otherwise the mutations would test only the first checksum, or nothing.
+    // If nearly all inputs were rejected, only the first checksum would be tested. If nearly all were accepted, the
+    // mutations would be too weak.
     assert!((CASES / 50..CASES * 9 / 10).contains(&accepted), "{accepted} of {CASES} were accepted");
 }
 
@@ -75,7 +77,8 @@ fn no_file_of_etcds_upsets_the_import() {
     survives_mutations(&checks::etcd::seeds(), checks::etcd::check);
 }
 
-/// Mutations stay small, so they test the fixed part of the limit. This tests the part that grows.
+/// The memory limit has a fixed part and a part that grows with the input. Mutated inputs are small, so only this test
+/// exercises the second part.
 #[test]
 fn a_large_frame_of_the_smallest_items_stays_within_the_limit() {
     // One past a power of two, where a growing vector wastes the most.

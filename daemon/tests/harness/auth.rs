@@ -1,4 +1,4 @@
-//! Users for a cluster, made with the command line.
+//! Sets up users and authentication for a cluster through the command line. `users.rs` does the same over JSON.
 
 use api::client::{Code, Tls, Token};
 use api::proto::{AuthClient, AuthenticateRequest};
@@ -6,11 +6,11 @@ use api::proto::{AuthClient, AuthenticateRequest};
 pub use super::users::password;
 use super::*;
 
-/// For the table `auth`.
+/// A line for the `[auth]` table of the config file. It sets the token lifetime to [`SHORT_TOKEN_LIFETIME`].
 pub const SHORT_TOKENS: &str = r#"token_ttl = "2s""#;
 pub const SHORT_TOKEN_LIFETIME: Duration = Duration::from_secs(2);
 
-/// Has a client command log in.
+/// Makes a client command log in as `user`, through the environment.
 pub fn by(user: &str, mut command: Command) -> Command {
     command.env("EPIRAFT_USER", user).env("EPIRAFT_PASSWORD", password(user));
     command
@@ -21,7 +21,8 @@ pub async fn log_in(channel: &Channel, user: &str) -> Result<Token, Status> {
     Token::new(&AuthClient::new(channel.clone()).authenticate(request).await?.get_ref().token)
 }
 
-/// Users need a feature level that a new cluster reaches a moment after it serves. It leaves no role behind.
+/// Waits until the cluster accepts changes to users and roles. They need a feature level that a new cluster reaches
+/// shortly after it starts to serve. The role that is added as a probe is deleted again.
 pub async fn until_ready_for_users(command: impl Fn(&str) -> Command) {
     until("roles can be added", async || finish(&mut command("role add probe"), "").await.0 == Some(0)).await;
     succeeds(&mut command("role delete probe")).await;
@@ -41,7 +42,8 @@ pub async fn enable_with(command: impl Fn(&str) -> Command, prefix: &str) {
 }
 
 impl Cluster {
-    /// One member with short tokens and authentication on, whose TLS asks for no client certificate.
+    /// Starts one member with authentication on, short-lived tokens, and TLS that asks for no client certificate.
+    /// `setting` is one more line for its `[auth]` table.
     pub async fn with_passwords_over_tls(setting: &str, prefix: &str) -> Self {
         let builder = Self::of(1, protocol::Mode::default()).with("tls.client", r#"certificates = "none""#);
         let mut cluster = builder.with("auth", SHORT_TOKENS).with("auth", setting).init().await;
@@ -50,6 +52,7 @@ impl Cluster {
         cluster
     }
 
+    /// TLS settings that trust the cluster's CA and present no client certificate.
     pub fn server_only_tls(&self) -> Tls {
         Tls { ca: Some(self.path("ca.pem")), ..Tls::default() }
     }
@@ -58,6 +61,7 @@ impl Cluster {
         self.command(&format!("{line} --cacert ca.pem"))
     }
 
+    /// Runs [`enable_with`], and waits until every running member has applied the change.
     pub async fn enable_auth(&self, prefix: &str) {
         enable_with(|line| self.command(line), prefix).await;
         for member in self.running() {
@@ -66,12 +70,13 @@ impl Cluster {
         }
     }
 
-    /// Waits until a token that is made now is refused. Every earlier one that was not renewed has expired by then.
+    /// Logs in, and waits until the new token has expired. By then every earlier token has expired too, unless it was
+    /// renewed.
     pub async fn until_tokens_expire(&self, member: usize, tls: &Tls) {
         let channel = self.channel(member, tls).await;
         let token = eventually("root logs in", async || log_in(&channel, "root").await.ok()).await;
         let is_refused = async || {
-            // On a new connection, where a use renews it only under `extend_tokens = true`.
+            // Each check uses a new connection, where using a token renews it only if `extend_tokens = true`.
             let mut keys = api::client::kv(token.on(self.channel(member, tls).await));
             let answer = keys.range(RangeRequest { key: "any".into(), ..Default::default() }).await;
             answer.is_err_and(|status| status.code() == Code::Unauthenticated)

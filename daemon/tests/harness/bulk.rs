@@ -6,24 +6,25 @@ use bytes::Bytes;
 
 use super::Client;
 
-/// The line under `[limits]` that `load` needs.
+/// The line that [`load`] needs in the `[limits]` table of the config file.
 pub const LARGE_TXNS: &str = "max_txn_operations = 65536";
 
 const FIRST: Bytes = Bytes::from_static(b"b/");
 const END: Bytes = Bytes::from_static(b"b0");
 const TXN_BYTES: usize = 512 * 1024;
-/// More than a put takes beside its value.
+/// An upper bound on the bytes that a put adds to a txn, not counting its value.
 const PUT_BYTES: usize = 32;
 
 pub fn key(number: usize) -> Bytes {
     format!("b/{number:07}").into()
 }
 
-/// Each key's differs from its neighbours'.
+/// The value of key `number`. Neighbouring keys have different values.
 pub fn value(number: usize, bytes: usize) -> Bytes {
     vec![number as u8; bytes].into()
 }
 
+/// Writes the keys numbered `0..keys`, in a few large txns.
 pub async fn load(client: &mut Client, keys: usize, value_bytes: usize) {
     let put = |number| {
         let put = PutRequest { key: key(number), value: value(number, value_bytes), ..Default::default() };

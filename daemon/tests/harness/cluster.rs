@@ -1,4 +1,5 @@
-//! A cluster made by `epiraft init`, whose members can be stopped and started. Members are counted from 0.
+//! A cluster of real processes, made by `epiraft init`, whose members a test can stop and start. A member is identified
+//! by its index: member 0 is named `n0`.
 
 use api::client::{self, Tls};
 use protocol::Mode;
@@ -6,9 +7,11 @@ use tempfile::TempDir;
 
 use super::*;
 
+/// The settings of a cluster whose files have not been written yet. [`Cluster::of`] makes one.
 pub struct Builder {
     size: usize,
     mode: Mode,
+    /// Extra lines for every config file, each with the name of its table.
     lines: Vec<(&'static str, String)>,
     options: Vec<String>,
     backup: Option<PathBuf>,
@@ -33,12 +36,12 @@ impl Builder {
         Self { backup: Some(backup.to_owned()), ..self }
     }
 
-    /// Has another release write the files, and found the cluster.
+    /// Uses the binary of another release to write the files and to start the members.
     pub fn founded_by(self, binary: &Path) -> Self {
         Self { binary: binary.to_owned(), ..self }
     }
 
-    /// Has members trim their logs after a few dozen writes.
+    /// Makes the members save a snapshot and trim their logs every few dozen writes.
     pub fn with_frequent_snapshots(self) -> Self {
         self.with("storage", r#"snapshot_after_bytes = "16KiB""#)
     }
@@ -78,7 +81,7 @@ impl Builder {
         cluster
     }
 
-    /// Starts every member, and waits until each has its vote.
+    /// Starts every member, and waits until the data folder of each is registered, so that its vote counts.
     pub async fn start_voting(self) -> Cluster {
         let cluster = self.start().await;
         for member in cluster.all() {
@@ -88,8 +91,10 @@ impl Builder {
     }
 }
 
+/// The members' files and processes. Dropping the cluster kills the processes and removes the files.
 pub struct Cluster {
-    // Declared before the folder, so that they end, and show their logs, before it is removed.
+    // The process of each member, or `None` if it is stopped. This field comes before `folder` so that the processes
+    // are dropped, and can print their logs, before the folder is removed.
     members: Vec<Option<Process>>,
     folder: TempDir,
     pub subnet: Subnet,
@@ -126,14 +131,15 @@ impl Cluster {
         self.path(&format!("n{member}/data"))
     }
 
-    /// A client command that asks one member.
+    /// Builds a client command whose only endpoint is `member`.
     pub fn ask(&self, member: usize, arguments: &[&str]) -> Command {
         let mut command = epiraft();
         command.args(arguments).env("EPIRAFT_ENDPOINTS", self.endpoint(member));
         command
     }
 
-    /// A client command, given as words between spaces, that asks the members in order. It runs in `init`'s folder.
+    /// Builds a client command from `line`, which is split at spaces. The command has every member as an endpoint, in
+    /// order, and runs in the folder that `init` wrote.
     pub fn command(&self, line: &str) -> Command {
         let endpoints: Vec<_> = self.all().map(|member| self.endpoint(member)).collect();
         let mut command = epiraft();
@@ -141,7 +147,7 @@ impl Cluster {
         command
     }
 
-    /// Runs `member add` for the next number, which it returns, and starts nothing.
+    /// Runs `member add` at the member `through`, and returns the new member's index. The new member is not started.
     pub async fn add(&mut self, through: usize, options: &[&str]) -> usize {
         let member = self.members.len();
         let mut add = self.ask(through, &["member", "add", &format!("n{member}={}", self.subnet.host(member))]);
@@ -150,7 +156,8 @@ impl Cluster {
         member
     }
 
-    /// Moves a member's folder in as that of the next number, which it returns. The name in its files stays.
+    /// Moves an existing member folder into the cluster's folder under the next free index, and returns that index. The
+    /// member name inside its files does not change.
     pub fn adopt(&mut self, home: &Path) -> usize {
         let member = self.members.len();
         fs::rename(home, self.home(member)).unwrap();
@@ -164,25 +171,26 @@ impl Cluster {
         (process.ended().await.code(), process.output())
     }
 
-    /// Waits until a member ends with the code that asks for an operator, and checks its last words.
+    /// Waits until a member exits with code 65, which means that an operator must act. Its final error message must
+    /// contain `complaint`.
     pub async fn halts(&mut self, member: usize, complaint: &str) {
         let (code, output) = self.ended(member).await;
         let complains = output.rsplit_once("epiraft: ").is_some_and(|(_, last_words)| last_words.contains(complaint));
         assert!(code == Some(65) && complains, "n{member} ended with {code:?}: {output}");
     }
 
-    /// All that a member has printed, in this run and in earlier ones.
+    /// Returns everything that a member has printed, in this run and in earlier runs.
     pub fn log(&self, member: usize) -> String {
         self.members[member].as_ref().expect("the member was started").output()
     }
 
-    /// Waits for one line that holds all of `words`. The level, such as `WARN`, is a word of the line too.
+    /// Waits for a log line that contains all of `words`. A level such as `WARN` can be one of the words.
     pub async fn until_logged(&self, member: usize, words: &[&str]) {
         let fits = |line: &str| words.iter().all(|word| line.contains(word));
         until(&format!("n{member} logs {words:?}"), async || self.log(member).lines().any(fits)).await;
     }
 
-    /// Waits until `status`, asked of this member, fails and names `state`.
+    /// Waits until `epiraft status`, run against `member`, exits with code 1 and prints `state`.
     pub async fn until_status_fails(&self, member: usize, state: &str) {
         until(&format!("status at n{member} fails with `{state}`"), async || {
             let (code, output) = finish(&mut self.ask(member, &["status"]), "").await;
@@ -191,7 +199,7 @@ impl Cluster {
         .await;
     }
 
-    /// Checks that these members are up, and find no leader in the time that they would need.
+    /// Checks that `members` are running and find no leader for as long as two elections would take.
     pub async fn stays_leaderless(&self, members: &[usize]) {
         let has_leader = |member| self.metric(member, "epiraft_has_leader");
         for &member in members {
@@ -203,7 +211,8 @@ impl Cluster {
         .await;
     }
 
-    /// Checks that a member's vote counts, by killing `other` so that three members have no majority without it.
+    /// Checks that the vote of `member` counts. It kills `other`, so that a cluster of three has no majority without
+    /// `member`, and then waits for a write to succeed.
     pub async fn relies_on(&mut self, member: usize, other: usize) {
         self.until_voting(member).await;
         self.kill(&[other]).await;
@@ -211,25 +220,29 @@ impl Cluster {
         until(&format!("n{member} takes a put"), async || client.put("relied on", "yes").await.is_ok()).await;
     }
 
-    /// Waits until a member serves a linearizable read of `key`, and gives the value.
+    /// Waits until a member serves a linearizable read of `key`, and returns the value.
     pub async fn read(&self, member: usize, key: &str) -> Option<String> {
         let mut client = self.client(member).await;
         eventually(&format!("n{member} serves"), async || client.get(key).await.ok()).await
     }
 
+    /// Waits until the member's data folder is registered, so that its vote counts.
     pub async fn until_voting(&self, member: usize) {
         until(&format!("n{member} has its vote"), async || self.metric(member, "epiraft_has_vote") == Some(1.0)).await;
     }
 
+    /// Waits until a series of the member's metrics has reached `least`.
     pub async fn until_counted(&self, member: usize, series: &str, least: f64) {
         until(&format!("{series} of n{member} is {least}"), async || self.metric(member, series) >= Some(least)).await;
     }
 
+    /// Waits until the member has refused a peer's connection for `reason`.
     pub async fn until_refused(&self, member: usize, reason: &str) {
         self.until_counted(member, &format!(r#"epiraft_peer_refusals_total{{reason="{reason}"}}"#), 1.0).await;
     }
 
-    /// Waits until a member has counted so many client connections as closed for this cause, and has warned of any.
+    /// Waits until a member has counted at least `least` client connections as closed for `cause`, and has logged a
+    /// warning about that cause.
     pub async fn until_closed(&self, member: usize, cause: &str, least: usize) {
         self.until_counted(member, &closed_for(cause), least as f64).await;
         self.until_logged(member, &["WARN", cause]).await;
@@ -253,7 +266,8 @@ impl Cluster {
         self.run_command_of(Path::new(BINARY), member)
     }
 
-    /// The member stops with its standard input, so it cannot outlive even a test that is killed.
+    /// Builds the command that runs a member with `binary`. The member stops when its standard input closes, so it
+    /// cannot outlive the test, even if the test is killed.
     pub fn run_command_of(&self, binary: &Path, member: usize) -> Command {
         let mut command = epiraft_at(binary);
         command.args(["run", "--stop-with-stdin", "--config"]).arg(self.config(member));
@@ -268,6 +282,7 @@ impl Cluster {
         members.iter().for_each(|member| self.start(*member));
     }
 
+    /// Starts a member with a command that the test has adapted.
     pub fn start_as(&mut self, member: usize, command: &mut Command) {
         assert!(self.members[member].is_none(), "n{member} is running already");
         let log = self.path(&format!("n{member}.log"));
@@ -282,7 +297,7 @@ impl Cluster {
         members.iter().for_each(|member| self.process(*member).signal(signal));
     }
 
-    /// Sends SIGHUP, and waits until the member has taken up its files.
+    /// Sends SIGHUP, and waits until the member has reloaded its files.
     pub async fn reload(&mut self, member: usize) {
         let reloads = |cluster: &Self| cluster.log(member).matches("reloaded the").count();
         let before = reloads(self);
@@ -290,7 +305,7 @@ impl Cluster {
         until("it has reloaded", async || reloads(self) > before).await;
     }
 
-    /// Signals all of `members` before it waits for any to end.
+    /// Sends `signal` to all of `members` first, and then waits for each to exit.
     pub async fn stop(&mut self, members: &[usize], signal: Signal) -> Vec<ExitStatus> {
         self.signal(members, signal);
         let mut statuses = Vec::new();
@@ -301,7 +316,8 @@ impl Cluster {
         statuses
     }
 
-    /// Kills a member, unless it has ended by itself or was not started.
+    /// Kills a member if it is still running. Unlike [`Self::kill`], it also accepts a member that has exited or never
+    /// started.
     pub fn discard(&mut self, member: usize) {
         self.members[member] = None;
     }
@@ -323,19 +339,21 @@ impl Cluster {
         eventually("the client port is open", connect).await
     }
 
-    /// The client certificate that `init` wrote.
+    /// TLS settings with the CA and the client certificate that `init` wrote.
     pub fn client_tls(&self) -> Tls {
         let file = |name| Some(self.path(name));
         Tls { ca: file("ca.pem"), cert: file("client.pem"), key: file("client-key.pem") }
     }
 
+    /// Waits until every running member serves a linearizable read.
     pub async fn until_serving(&self) {
         for member in self.running() {
             self.read(member, "ready").await;
         }
     }
 
-    /// The value of one series, named as on its line of `/metrics`.
+    /// Scrapes the value of one series, which is named as in `/metrics`, labels included. Returns `None` if the member
+    /// does not answer or lacks the series.
     pub fn metric(&self, member: usize, series: &str) -> Option<f64> {
         let (_, page) = http(&self.metrics_endpoint(member), "/metrics", "")?;
         page.lines().find_map(|line| line.strip_prefix(series)?.strip_prefix(' ')?.parse().ok())
@@ -350,6 +368,7 @@ impl Cluster {
         self.all().filter(|other| *other != member).collect()
     }
 
+    /// Waits until every running member has a link to each of its peers.
     pub async fn until_meshed(&self) {
         until("every link is up", async || self.total("epiraft_unreachable_peers") == 0.0).await;
     }

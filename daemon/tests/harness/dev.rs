@@ -6,10 +6,10 @@ use super::*;
 
 pub struct Dev {
     pub process: Process,
-    /// The first member's addresses.
+    /// The client and metrics addresses of the first member.
     pub client: String,
     pub metrics: String,
-    /// Stands in for the system's temporary folder.
+    /// The folder that `epiraft dev` gets as `TMPDIR`.
     pub temporary: TempDir,
     _logs: TempDir,
 }
@@ -21,7 +21,7 @@ impl Dev {
         command
     }
 
-    /// Returns once the cluster is announced as ready.
+    /// Starts `epiraft dev`, and waits until it prints that the cluster is ready.
     pub async fn start(host: Ipv4Addr, arguments: &[&str]) -> Self {
         let (temporary, logs) = (TempDir::new().unwrap(), TempDir::new().unwrap());
         let mut command = Self::command(host);
@@ -36,12 +36,12 @@ impl Dev {
         Self { process, client, metrics, temporary, _logs: logs }
     }
 
-    /// The process ids that were announced.
+    /// Returns the members' process ids, as `epiraft dev` printed them.
     pub fn members(&self) -> Vec<i32> {
         self.process.output().lines().filter_map(|line| line.split_once("  pid ")?.1.parse().ok()).collect()
     }
 
-    /// One of the binary's client commands, aimed at the first member.
+    /// Builds a client command whose endpoint is the first member.
     pub fn epiraft(&self, arguments: &[&str]) -> Command {
         let mut command = epiraft();
         command.args(arguments).args(["--endpoints", &self.client]);

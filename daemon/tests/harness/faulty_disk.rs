@@ -1,4 +1,4 @@
-//! Slow syncs and failing calls on files for a real process, through the preloaded library in `faulty_disk.c`.
+//! Injects slow syncs and failing file system calls into a real process, by preloading the library in `faulty_disk.c`.
 
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
@@ -13,7 +13,8 @@ use super::*;
 const SOURCE: &str = include_str!("faulty_disk.c");
 const ORDERS_BYTES: u64 = 8 << 10;
 
-/// The library is named after its source, so test processes share it, and never load an outdated one.
+/// The path of the compiled library. Its name contains a checksum of the source, so that test processes can share one
+/// build and never load an outdated one.
 static LIBRARY: LazyLock<PathBuf> = LazyLock::new(|| {
     let folder = Path::new(env!("CARGO_TARGET_TMPDIR"));
     let library = folder.join(format!("faulty-disk-{:08x}.so", crc32fast::hash(SOURCE.as_bytes())));
@@ -30,7 +31,7 @@ static LIBRARY: LazyLock<PathBuf> = LazyLock::new(|| {
     library
 });
 
-/// A kind of call on a file or a folder.
+/// A kind of file system call that can be made to fail.
 #[derive(Clone, Copy, Debug)]
 pub enum Call {
     Open,
@@ -51,7 +52,7 @@ impl Call {
     };
 }
 
-/// The fields of `struct orders`, each of which starts eight bytes after the one before.
+/// The fields of `struct orders` in `faulty_disk.c`, in order. Each field starts eight bytes after the previous one.
 #[derive(Clone, Copy)]
 enum Field {
     SyncDelay,
@@ -63,22 +64,24 @@ enum Field {
     Pattern,
 }
 
-/// Orders for the processes that it is attached to. They take effect at once, and hold across restarts.
+/// A control file that tells the preloaded library which faults to inject. A change takes effect at once in every
+/// attached process, and also applies to processes that start later.
 pub struct FaultyDisk(NamedTempFile);
 
 impl FaultyDisk {
-    /// A disk that works until it is told otherwise.
+    /// Makes a disk that injects no faults yet.
     pub fn healthy() -> Self {
         let orders = NamedTempFile::new().unwrap();
         orders.as_file().set_len(ORDERS_BYTES).unwrap();
         Self(orders)
     }
 
+    /// Makes `command` preload the library and follow this control file.
     pub fn attach<'a>(&self, command: &'a mut Command) -> &'a mut Command {
         command.env("LD_PRELOAD", &*LIBRARY).env("FAULTY_DISK_ORDERS", self.0.path())
     }
 
-    /// Makes every sync take this much longer, those under way included. Zero ends the delay.
+    /// Makes every sync take `delay` longer, including syncs that are in progress. Zero ends the delay.
     pub fn delay_syncs(&self, delay: Duration) {
         self.set(Field::SyncDelay, delay.as_micros().try_into().unwrap());
     }
@@ -99,12 +102,12 @@ impl FaultyDisk {
         self.set(Field::Calls, calls.iter().fold(0, |bits, call| bits | 1 << *call as u8));
     }
 
-    /// Ends the failures. A delay stays.
+    /// Stops failing calls. A delay of syncs stays in force.
     pub fn heal(&self) {
         self.set(Field::Calls, 0);
     }
 
-    /// How many calls have failed since the last order to fail.
+    /// Returns how many calls have failed since the last call of [`Self::fail`] or [`Self::fail_some`].
     pub fn failures(&self) -> i64 {
         (self.get(Field::Seen).min(self.get(Field::End)) - self.get(Field::First)).max(0)
     }
@@ -125,7 +128,7 @@ impl FaultyDisk {
 }
 
 impl Cluster {
-    /// Starts a member whose calls on files follow the orders of `disk`.
+    /// Starts a member whose file system calls suffer the faults of `disk`.
     pub fn start_on(&mut self, member: usize, disk: &FaultyDisk) {
         self.start_as(member, disk.attach(&mut self.run_command(member)));
     }

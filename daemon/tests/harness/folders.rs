@@ -1,4 +1,4 @@
-//! Looks into members' folders, and does to them what operators and accidents do.
+//! Inspects members' folders, and copies or damages their files as an operator or an accident would.
 
 use std::collections::BTreeMap;
 
@@ -9,12 +9,12 @@ pub fn files(folder: &Path, named: impl Fn(&str) -> bool) -> Vec<PathBuf> {
     all.filter(|file| named(&file.file_name().to_string_lossy())).map(|file| file.path()).collect()
 }
 
-/// The files that say that a member has served.
+/// Lists the `served-*` marker files, which record that a member has served.
 pub fn marks(folder: &Path) -> Vec<PathBuf> {
     files(folder, |name| name.starts_with("served-"))
 }
 
-/// The files of a data folder that were found damaged.
+/// Lists the files that a member has found damaged and has renamed to `damaged-*`.
 pub fn set_aside(data: &Path) -> Vec<PathBuf> {
     files(data, |name| name.starts_with("damaged-"))
 }
@@ -36,7 +36,8 @@ pub fn copy(from: &Path, to: &Path) {
     }
 }
 
-/// The log segment that holds `text`, and the offset just after it. Going by content keeps tests apart from the format.
+/// Returns the log segment that contains `text`, and the offset just after the text. Searching by content keeps the
+/// tests independent of the file format.
 pub fn find_in_log(data: &Path, text: &str) -> (PathBuf, usize) {
     let search = |segment: PathBuf| {
         let start = fs::read(&segment).unwrap().windows(text.len()).position(|window| window == text.as_bytes())?;

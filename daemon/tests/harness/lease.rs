@@ -1,4 +1,4 @@
-//! A short lease with one key, which shows whether a member has kept a bystander waiting.
+//! A lease with one key. Tests renew a short lease to show that one client's load does not delay other clients.
 
 use std::time::{Duration, Instant};
 
@@ -10,6 +10,7 @@ use tokio::sync::oneshot;
 use super::{Client, soon, until};
 
 const RENEWAL_INTERVAL: Duration = Duration::from_millis(250);
+/// How long after its TTL an abandoned lease may still exist.
 const LATENESS: Duration = Duration::from_secs(3);
 
 #[derive(Clone)]
@@ -19,6 +20,7 @@ pub struct Lease {
 }
 
 impl Lease {
+    /// Grants a lease, and attaches a key whose name is the lease's id.
     pub async fn grant(channel: Channel, seconds: i64) -> Self {
         let granted = LeaseClient::new(channel.clone()).lease_grant(LeaseGrantRequest { ttl: seconds, id: 0 }).await;
         let id = granted.unwrap().into_inner().id;
@@ -27,7 +29,7 @@ impl Lease {
         Self { channel, id }
     }
 
-    /// A lease that exists, as seen through another channel.
+    /// Refers to an existing lease through `channel`.
     pub fn with_id(channel: Channel, id: i64) -> Self {
         Self { channel, id }
     }
@@ -37,7 +39,7 @@ impl Lease {
         listed.get_ref().leases.iter().any(|lease| lease.id == self.id)
     }
 
-    /// Grants a lease and never renews it. Checks that it ends no earlier than its time, and at most 3 s later.
+    /// Grants a lease and never renews it. Checks that the lease ends no earlier than its TTL, and at most 3 s later.
     pub async fn is_on_time(channel: Channel, seconds: u32) {
         let (asked, ttl) = (Instant::now(), Duration::from_secs(seconds.into()));
         let granted =
@@ -66,7 +68,7 @@ impl Lease {
         soon("a keep-alive is answered", answers.get_mut().message()).await.unwrap().unwrap().ttl
     }
 
-    /// Renews the lease on a task of its own while `work` runs, and checks that it has lived through it.
+    /// Renews the lease in a background task while `work` runs, and checks that the lease and its key survive.
     pub async fn outlives<T>(self, work: impl Future<Output = T>) -> T {
         let (done, mut is_done) = oneshot::channel();
         let renewing = tokio::spawn(async move {

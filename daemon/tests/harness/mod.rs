@@ -30,18 +30,19 @@ pub use cluster::Cluster;
 pub use dev::Dev;
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_epiraft");
-/// Not the default ports, which an etcd on this machine may hold on every address.
+/// The tests avoid the default ports, because an etcd on the same machine may listen on them at every address.
 pub const CLIENT_PORT: u16 = 12379;
 pub const PEER_PORT: u16 = 12380;
 pub const METRICS_PORT: u16 = 12381;
 
-/// Long, because it passes only when a test fails, and the machine may be busy.
+/// How long a test waits for a condition before it fails. It is generous because the machine may be busy, and a passing
+/// test never waits this long.
 pub const DEADLINE: Duration = Duration::from_secs(60);
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
-/// Time for two elections or more, with the default timers.
+/// How long [`throughout`] keeps checking. With the default timers, at least two elections fit into this time.
 const VIGIL: Duration = Duration::from_secs(4);
 
-/// Polls until `probe` gives a value.
+/// Polls `probe` until it returns a value, and panics after [`DEADLINE`]. `what` describes the awaited condition.
 pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>) -> T {
     let deadline = Instant::now() + DEADLINE;
     loop {
@@ -53,11 +54,12 @@ pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>
     }
 }
 
+/// Polls `condition` until it is true, and panics after [`DEADLINE`].
 pub async fn until(what: &str, mut condition: impl AsyncFnMut() -> bool) {
     eventually(what, async || condition().await.then_some(())).await;
 }
 
-/// Awaits something that could otherwise hang a test.
+/// Awaits `future`, and panics after [`DEADLINE`] so that the test cannot hang.
 pub async fn soon<T>(what: &str, future: impl Future<Output = T>) -> T {
     tokio::time::timeout(DEADLINE, future).await.unwrap_or_else(|_| panic!("timed out waiting until {what}"))
 }
@@ -67,7 +69,8 @@ pub fn closed_for(cause: &str) -> String {
     format!(r#"epiraft_client_connections_closed_total{{cause="{cause}"}}"#)
 }
 
-/// Repeats `check`, which asserts that something has not happened, for longer than it would take to happen.
+/// Repeats `check` for [`VIGIL`]. Use it to assert that something does not happen, for which there is no event to wait
+/// on.
 pub async fn throughout(mut check: impl AsyncFnMut()) {
     let start = Instant::now();
     while start.elapsed() < VIGIL {
@@ -87,17 +90,18 @@ impl Subnet {
         Self([(2 + std::process::id() % 250) as u8, NEXT.fetch_add(1, Ordering::Relaxed)])
     }
 
-    /// Members are counted from 0, and hosts from 1.
+    /// Returns the address of a member. Member 0 has `127.X.Y.1`.
     pub fn host(self, member: usize) -> Ipv4Addr {
         Ipv4Addr::new(127, self.0[0], self.0[1], u8::try_from(member + 1).unwrap())
     }
 }
 
+/// Builds a command that runs the binary under test.
 pub fn epiraft() -> Command {
     epiraft_at(Path::new(BINARY))
 }
 
-/// A binary, out of reach of the settings in the environment of whoever runs the tests.
+/// Builds a command that runs `binary` without the `EPIRAFT_*` settings from the developer's environment.
 pub fn epiraft_at(binary: &Path) -> Command {
     let mut command = Command::new(binary);
     for variable in ["ENDPOINTS", "CACERT", "CERT", "KEY", "USER", "PASSWORD", "MAX_FEATURE_LEVEL"] {
@@ -107,7 +111,8 @@ pub fn epiraft_at(binary: &Path) -> Command {
     command
 }
 
-/// A child whose output goes to a file. It is killed when dropped, and its last lines are shown if the test failed.
+/// A child process whose output goes to a file. Dropping it kills the child, and prints the end of the output if the
+/// test has failed.
 pub struct Process {
     child: Child,
     log: PathBuf,
@@ -125,7 +130,7 @@ impl Process {
         String::from_utf8_lossy(&fs::read(&self.log).unwrap_or_default()).into_owned()
     }
 
-    /// Waits until it has printed `text`. It must not end before that.
+    /// Waits until the process has printed `text`. Fails if the process exits first.
     pub async fn prints(&mut self, text: &str) {
         until(&format!("{text:?} is printed"), async || {
             let (status, printed) = (self.status(), self.output().contains(text));
@@ -135,12 +140,13 @@ impl Process {
         .await;
     }
 
-    /// Writes a line to its input, unless it has ended.
+    /// Writes a line to the standard input of the process. Does nothing if the process has exited.
     pub fn tell(&mut self, line: &str) {
         let _ = writeln!(self.child.stdin.as_ref().unwrap(), "{line}");
     }
 
-    /// The most resident memory that it has ever had, in bytes. The kernel's count is rough, and can fall a little.
+    /// Returns the peak resident memory of the process, in bytes. The kernel's figure is approximate, and can fall
+    /// slightly between calls.
     pub fn peak_memory(&self) -> usize {
         let status = fs::read_to_string(format!("/proc/{}/status", self.child.id())).unwrap();
         let kibibytes = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB")).unwrap();
@@ -181,20 +187,21 @@ pub async fn finish(command: &mut Command, input: &str) -> (Option<i32>, String)
     (process.ended().await.code(), process.output())
 }
 
-/// What a command printed. It must succeed.
+/// Runs a command that must succeed, and returns what it printed.
 pub async fn succeeds(command: &mut Command) -> String {
     let (code, output) = finish(command, "").await;
     assert_eq!(code, Some(0), "{command:?}: {output}");
     output
 }
 
-/// Checks that a command exits with `code`, and says `complaint`.
+/// Runs a command, and checks that it exits with `code` and prints `complaint`.
 pub async fn fails(command: &mut Command, code: i32, complaint: &str) {
     let (actual, output) = finish(command, "").await;
     assert!(actual == Some(code) && output.contains(complaint), "{command:?} ended with {actual:?}: {output}");
 }
 
-/// The status and body of a plain HTTP request, which is a POST if it has a body. `None` if there is no such answer.
+/// Sends a plain HTTP request, which is a POST if `body` is not empty. Returns the status and the body of the response,
+/// or `None` if no HTTP response arrives.
 pub fn http(address: &str, path: &str, body: &str) -> Option<(u16, String)> {
     let mut stream = TcpStream::connect(address).ok()?;
     stream.set_read_timeout(Some(DEADLINE)).ok()?;
@@ -212,14 +219,15 @@ pub fn http(address: &str, path: &str, body: &str) -> Option<(u16, String)> {
 pub struct Client(pub KvClient<Channel>);
 
 impl Client {
-    /// The write's revision, and the value that it replaced.
+    /// Returns the revision of the write, and the value that it replaced.
     pub async fn put(&mut self, key: &str, value: &str) -> Result<(i64, Option<String>), Status> {
         let (key, value) = (key.to_owned().into(), value.to_owned().into());
         let answer = self.0.put(PutRequest { key, value, prev_kv: true, ..Default::default() }).await?.into_inner();
         Ok((answer.header.unwrap().revision, answer.prev_kv.map(|held| text(&held.value))))
     }
 
-    /// Compare-and-swap, as a txn. Gives the write's revision if there was a write, and the value that the txn found.
+    /// Runs a compare-and-swap as a txn. Returns the revision of the write if the compare succeeded, and the value that
+    /// the txn found.
     pub async fn swap(
         &mut self,
         key: &str,

@@ -1,4 +1,4 @@
-//! Users and roles for a test, through the JSON face.
+//! Manages users and roles, and makes calls as a user, through the JSON API.
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -19,13 +19,13 @@ pub fn base64(text: &str) -> String {
     STANDARD.encode(text)
 }
 
-/// The fields that name the keys which begin with `prefix`.
+/// Returns the `key` and `range_end` fields, in base64, that select all keys with `prefix`.
 fn prefixed(prefix: &'static str) -> (String, String) {
     let keys = kv::KeyRange::prefix(prefix.into());
     (STANDARD.encode(keys.start), STANDARD.encode(keys.end))
 }
 
-/// A client of one member, with a token or without.
+/// A JSON client of one member. Its `token` is empty if it has not logged in.
 #[derive(Clone)]
 pub struct Login {
     pub endpoint: String,
@@ -37,12 +37,12 @@ impl Login {
         Self { endpoint: cluster.endpoint(member), token: String::new() }
     }
 
-    /// The same token at another member.
+    /// Returns a client that uses the same token at another member.
     pub fn at(&self, cluster: &Cluster, member: usize) -> Self {
         Self { endpoint: cluster.endpoint(member), token: self.token.clone() }
     }
 
-    /// The first line of the answer, or the text of the error.
+    /// Posts to `/v3/{route}`. Returns the first JSON line of the response, or the text of the error.
     pub fn post(&self, route: &str, body: Value) -> Result<Value, String> {
         let Self { endpoint, token } = self;
         let line = (|| {
@@ -62,7 +62,7 @@ impl Login {
         }
     }
 
-    /// A gRPC request with the token.
+    /// Wraps `message` in a gRPC request that carries the token.
     pub fn request<T>(&self, message: T) -> tonic::Request<T> {
         let mut request = tonic::Request::new(message);
         request.metadata_mut().insert("token", self.token.parse().unwrap());
@@ -87,7 +87,7 @@ impl Login {
         anyone.as_user("root")
     }
 
-    /// The user gets a role of the same name.
+    /// Adds a user, and grants it a new role of the same name.
     pub fn add_user(&self, user: &str) {
         self.post("auth/user/add", json!({ "name": user, "password": password(user) })).unwrap();
         self.post("auth/role/add", json!({ "name": user })).unwrap();
@@ -114,7 +114,7 @@ impl Login {
         self.post("kv/put", json!({ "key": base64(key), "value": base64("value"), "lease": lease })).map(drop)
     }
 
-    /// Whether the key exists, by a linearizable read.
+    /// Returns whether the key exists, using a linearizable read.
     pub fn has(&self, key: &str) -> Result<bool, String> {
         Ok(self.post("kv/range", json!({ "key": base64(key) }))?["count"] == "1")
     }

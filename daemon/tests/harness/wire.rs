@@ -1,4 +1,4 @@
-//! A gRPC client made of bare HTTP/2 frames, so that a test chooses each frame, and when anything is read.
+//! A gRPC client that writes raw HTTP/2 frames, so that a test controls each frame and decides when to read.
 
 use std::collections::HashMap;
 use std::io::{self, ErrorKind};
@@ -32,20 +32,23 @@ const FRAME_HEAD_BYTES: usize = 9;
 const FRAME_BYTES: usize = 16_384;
 const MESSAGE_HEAD_BYTES: usize = 5;
 
-/// A message as gRPC puts it on a stream.
+/// Encodes a message with gRPC's five-byte prefix.
 pub fn framed(message: &impl Message) -> Vec<u8> {
     [&[0][..], &(message.encoded_len() as u32).to_be_bytes(), &message.encode_to_vec()].concat()
 }
 
+/// The client's state for one HTTP/2 stream.
 #[derive(Default)]
 struct Call {
     received: BytesMut,
     ended: bool,
-    /// What the server has added to the stream's first window, less what has been sent.
+    /// The window updates received for this stream, minus the bytes sent on it. Adding the initial window gives the
+    /// bytes that may still be sent.
     credit: i64,
 }
 
-/// Frames are queued until `flush`, or until something is awaited. Calls are known by their stream ids.
+/// One HTTP/2 connection. Frames are queued until `flush` is called or a response is awaited. A call is identified by
+/// its stream id.
 pub struct Wire {
     socket: TcpStream,
     input: BytesMut,
@@ -60,7 +63,7 @@ pub struct Wire {
 }
 
 impl Wire {
-    /// A client that takes whatever the server sends.
+    /// Connects with flow-control windows so large that the server never has to wait.
     pub async fn connect(endpoint: &str) -> Self {
         let mut wire = Self::stalled(endpoint).await;
         wire.read_on();
@@ -68,7 +71,8 @@ impl Wire {
         wire
     }
 
-    /// A client that takes 64 KiB of answers, and no more until `read_on`. It has not yet sent its preface.
+    /// Connects with HTTP/2's default windows, so that the server can send only 64 KiB until `read_on` is called. The
+    /// connection preface is queued, and has not been sent yet.
     pub async fn stalled(endpoint: &str) -> Self {
         let socket = soon("the port accepts", TcpStream::connect(endpoint)).await.unwrap();
         socket.set_nodelay(true).unwrap();
@@ -87,6 +91,7 @@ impl Wire {
         wire
     }
 
+    /// Queues the frames that open the flow-control windows wide.
     pub fn read_on(&mut self) {
         self.queue(SETTINGS, 0, 0, &[&INITIAL_WINDOW_SIZE.to_be_bytes()[..], &WIDE_WINDOW.to_be_bytes()].concat());
         self.queue(WINDOW_UPDATE, 0, 0, &WIDE_WINDOW.to_be_bytes());
@@ -125,7 +130,7 @@ impl Wire {
         self.queue(DATA, 0, stream, data);
     }
 
-    /// Sends any amount, as the server makes room for it.
+    /// Sends `data` of any length, waiting for the server to open its windows as needed.
     pub async fn upload(&mut self, stream: u32, mut data: &[u8]) -> io::Result<()> {
         while !data.is_empty() {
             self.until("there is room to send", |wire| wire.room(stream) > 0 || wire.call(stream).ended).await?;
@@ -147,7 +152,7 @@ impl Wire {
         self.queue(RST_STREAM, 0, stream, &CANCEL.to_be_bytes());
     }
 
-    /// Queues a whole call with one small request.
+    /// Queues a complete call with one small request, and returns its stream id.
     pub fn ask(&mut self, method: &str, request: &impl Message) -> u32 {
         let (stream, data) = (self.open(method), framed(request));
         self.connection_window -= data.len() as i64;
@@ -171,7 +176,7 @@ impl Wire {
         self.until("a ping is answered", |wire| wire.pongs > before).await
     }
 
-    /// The call's next message.
+    /// Waits for the next response message of a call, and decodes it.
     pub async fn answer<Answer: Message + Default>(&mut self, stream: u32) -> io::Result<Answer> {
         self.until_received(stream, MESSAGE_HEAD_BYTES).await?;
         let length = (&self.call(stream).received[1..]).get_u32() as usize;
@@ -180,7 +185,7 @@ impl Wire {
         Ok(Answer::decode(message.freeze().slice(MESSAGE_HEAD_BYTES..))?)
     }
 
-    /// Takes the bytes that have come for a call, of which there is at least one.
+    /// Waits until a call has at least one unread byte, and returns all of its unread bytes.
     pub async fn piece(&mut self, stream: u32) -> io::Result<Bytes> {
         self.until_received(stream, 1).await?;
         Ok(self.call(stream).received.split().freeze())
@@ -192,7 +197,7 @@ impl Wire {
         if has_enough(self) { Ok(()) } else { Err(io::Error::other("the call ended without its answer")) }
     }
 
-    /// Waits for a GOAWAY, and gives its error code.
+    /// Waits for a GOAWAY frame, and returns its error code.
     pub async fn goaway(&mut self) -> io::Result<u32> {
         self.until("a GOAWAY comes", |wire| wire.goaway.is_some()).await?;
         Ok(self.goaway.unwrap())
@@ -219,7 +224,7 @@ impl Wire {
         .await
     }
 
-    /// Acts on the next frame of the input, if it is whole.
+    /// Handles the next frame in the input buffer. Returns false if the buffer holds no complete frame.
     fn take_frame(&mut self) -> bool {
         let length = self.input.get(..3).map_or(0, |mut length| length.get_uint(3) as usize);
         if self.input.len() < FRAME_HEAD_BYTES + length {
@@ -253,7 +258,7 @@ impl Wire {
         true
     }
 
-    /// The most that the next DATA frame of a call may hold.
+    /// Returns how many bytes the next DATA frame of a call may carry.
     fn room(&mut self, stream: u32) -> usize {
         let stream_window = self.first_stream_window + self.call(stream).credit;
         stream_window.min(self.connection_window).clamp(0, FRAME_BYTES as i64) as usize

@@ -1,4 +1,4 @@
-//! Alarms that are raised by hand.
+//! Alarms that a client raises and clears through the maintenance API.
 
 use protocol::Mode;
 use serde_json::{Value, json};
@@ -59,6 +59,6 @@ async fn nothing_of_level_4_is_written_below_it() {
     let added =
         anyone.post("cluster/member/add", json!({"peerURLs": [format!("http://{address}")], "isLearner": true}));
     assert_eq!(added.unwrap()["member"]["peerURLs"], json!([format!("https://{address}")]));
-    // The hash of an empty store in release 0.1.0 is zero.
+    // Below level 4 the member must hash as release 0.1.0 does. There an empty store hashes to zero, which JSON omits.
     assert_eq!(anyone.post("maintenance/hash", json!({})).unwrap().get("hash"), None);
 }

@@ -21,7 +21,7 @@ fn restore(backup: &Path, out: &Path) -> Command {
     command
 }
 
-/// The value on one line of `inspect`.
+/// Runs `snapshot inspect`, and returns the value on the line that starts with `name`.
 pub async fn inspected(backup: &Path, name: &str) -> String {
     let report = succeeds(&mut snapshot("inspect", backup)).await;
     report.lines().find_map(|line| line.strip_prefix(name)).expect(name).trim().to_owned()
@@ -54,7 +54,7 @@ async fn a_backup_taken_under_load_founds_a_new_cluster() {
 #[tokio::test]
 async fn a_survivor_says_what_its_backup_is_worth() {
     let mut cluster = Cluster::of(2, Mode::Tree).start().await;
-    // After that the members add no entries of their own.
+    // Once both client URLs are in the log, the members append no more entries of their own.
     let listed =
         || http(&cluster.endpoint(0), "/v3/cluster/member/list", "{}").unwrap().1.matches("clientURLs").count();
     until("both client URLs are in the log", async || listed() == 2).await;
@@ -63,7 +63,7 @@ async fn a_survivor_says_what_its_backup_is_worth() {
         async |cluster: &Cluster, name| succeeds(cluster.ask(0, &["snapshot", "save"]).arg(cluster.path(name))).await;
     assert!(!save(&cluster, "whole").await.contains("no quorum"));
     let [term, index] = ["epiraft_term", "epiraft_applied_index"].map(|name| cluster.metric(0, name).unwrap());
-    // It still believes in a leader for a moment.
+    // For a moment after the kill, n0 still believes that there is a leader.
     cluster.kill(&[1]).await;
     assert!(save(&cluster, "alone").await.contains("no quorum"));
 

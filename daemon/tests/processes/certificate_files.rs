@@ -1,4 +1,4 @@
-//! PEM files as people put them together, and files that change under a running member.
+//! PEM files that were concatenated in untidy ways, and certificate files that change while a member runs.
 
 use std::fs;
 use std::os::unix::fs::symlink;
@@ -16,7 +16,7 @@ fn read(cluster: &Cluster, file: &str) -> String {
     fs::read_to_string(cluster.path(file)).unwrap()
 }
 
-/// Two folders whose CAs have each revoked a client `gone`.
+/// Writes the files of two clusters with different CAs. Each CA has revoked a client named `gone`.
 async fn two_authorities() -> [Cluster; 2] {
     let init = || Cluster::of(1, Mode::default()).with("tls", "insecure_clients = false").init();
     let folders = [init().await, init().await];
@@ -119,7 +119,8 @@ async fn a_half_finished_change_keeps_the_old_files_until_it_is_finished() {
     let mut open = Dialler::new(&holder(&cluster, "app")).begin(&cluster.endpoint(0));
     assert!(open.is_served());
 
-    // The key has been replaced, and its certificate has not. An edit of the config file waits for a signal.
+    // Leave a new key beside the old certificate. Also break the config file, which must not matter, because the member
+    // rereads that file only on SIGHUP.
     let old = read(&cluster, "n0/member.pem");
     succeeds(&mut cert(&cluster, "renew n0 --valid-for 7d")).await;
     let new = read(&cluster, "n0/member.pem");
@@ -133,7 +134,7 @@ async fn a_half_finished_change_keeps_the_old_files_until_it_is_finished() {
     fs::write(cluster.path("n0/member.pem"), new).unwrap();
     until("the new certificate is in use", async || expiry().is_some_and(|now| Some(now) < before)).await;
 
-    // The list is a file that was not there before.
+    // Revoking creates a revocation list file, which did not exist when the member started.
     succeeds(&mut cert(&cluster, "revoke app")).await;
     until("the revoked client is cut off", async || !open.is_served()).await;
     assert_eq!(cluster.log(0).matches("the old ones stay in use").count(), 1);
@@ -165,7 +166,7 @@ async fn a_ports_new_certificate_is_taken_up_only_while_it_is_valid() {
     let table = "[tls.client]\ncertificates = 'none'\ncert = 'port.pem'\nkey = 'port.pem'\n[replication]";
     cluster.edit_config(0, "[replication]", table);
     let path = cluster.path("n0/port.pem");
-    // It returns the end of the certificate, as the metric shows it.
+    // Writes a certificate for the port, and returns its expiry time as the metric would show it.
     let install = |starts: SystemTime, year| {
         let (mut parameters, key) = (rcgen::CertificateParams::default(), rcgen::KeyPair::generate().unwrap());
         (parameters.not_before, parameters.not_after) = (starts.into(), rcgen::date_time_ymd(year, 1, 1));

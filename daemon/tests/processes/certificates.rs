@@ -1,4 +1,4 @@
-//! `epiraft cert`, and members that take up its files while they run.
+//! `epiraft cert`, and running members that reload the files it writes.
 
 use std::cell::{Cell, RefCell};
 use std::fs;
@@ -19,6 +19,7 @@ pub fn cert(cluster: &Cluster, arguments: &str) -> Command {
     command
 }
 
+/// Starts a cluster that requires client certificates.
 pub async fn secure(size: usize) -> Cluster {
     let mut cluster = Cluster::of(size, Mode::default()).with("tls", "insecure_clients = false").init().await;
     cluster.all().for_each(|member| cluster.start(member));
@@ -29,12 +30,13 @@ pub async fn secure(size: usize) -> Cluster {
     cluster
 }
 
-/// Whether a new connection is served.
+/// Returns whether a new connection with these TLS settings can read a key.
 pub async fn admits(cluster: &Cluster, member: usize, tls: &Tls) -> bool {
     let Ok(channel) = client::connect(&cluster.endpoint(member), tls).await else { return false };
     Client(client::kv(channel)).get("key").await.is_ok()
 }
 
+/// Returns TLS settings that present the certificate in `{stem}.pem`.
 pub fn holder(cluster: &Cluster, stem: &str) -> Tls {
     let file = |suffix| Some(cluster.path(&format!("{stem}{suffix}")));
     Tls { cert: file(".pem"), key: file("-key.pem"), ..cluster.client_tls() }
@@ -59,7 +61,7 @@ async fn the_authority_is_rotated_under_load_and_no_write_fails() {
     let rotation = async {
         for step in ["begin", "switch", "finish"] {
             if step == "finish" {
-                // It ends all that rests on the old authority, so by now a client must use its new certificate.
+                // `finish` stops trusting the old CA, so the writer must move to its new certificate first.
                 assert!(cluster.all().all(|member| !cluster.log(member).contains("link down")));
                 writer.replace(cluster.client_with(0, &cluster.client_tls()).await);
                 let before = written.get();
@@ -82,7 +84,8 @@ async fn the_authority_is_rotated_under_load_and_no_write_fails() {
     };
     let links_ended = refusals(&cluster);
 
-    // It knows only the new authority, so it links only if the others changed their peer certificates too.
+    // The restarted n2 trusts only the new CA, so it can link only if the others have reloaded their peer certificates
+    // too.
     cluster.kill(&[2]).await;
     cluster.start(2);
     until("it serves again", async || admits(&cluster, 2, &cluster.client_tls()).await).await;
@@ -135,7 +138,7 @@ async fn removing_a_member_ends_its_open_connections_and_watches() {
     assert!(events.message().await.unwrap().unwrap().created);
     let mut bystander = cluster.client_with(0, &holder(&cluster, "n1/member")).await;
 
-    // The connection that asks for the removal gets its answer, though it has the same certificate.
+    // The request to remove n2 is answered, although its connection also presents n2's certificate.
     let tls = ["--cacert", "ca.pem", "--cert", "n2/member.pem", "--key", "n2/member-key.pem"];
     succeeds(cluster.ask(0, &["member", "remove", "n2"]).args(tls).current_dir(cluster.path(""))).await;
     until("others still write", async || bystander.put("key", "secret").await.is_ok()).await;

@@ -90,7 +90,7 @@ fn authority(name: &str, change: Change) -> CertificateParams {
     parameters
 }
 
-/// It will do for a client, for `n0`'s client port, and for the member `n1`.
+/// Returns the parameters of a leaf certificate that is valid as a client, as n0's client port, and as the member n1.
 fn leaf(cluster: &Cluster, change: Change) -> CertificateParams {
     let mut parameters = CertificateParams::new([cluster.subnet.host(0).to_string()]).unwrap();
     parameters.subject_alt_names.push(SanType::URI(net::member_uri("n1").try_into().unwrap()));
@@ -106,8 +106,9 @@ fn join(cluster: &Cluster, parts: &[&str], whole: &str) {
     write(cluster, whole, &String::from_iter(parts.iter().map(|part| fs::read_to_string(cluster.path(part)).unwrap())));
 }
 
-/// Writes `NAME.pem`, `NAME-key.pem` and `NAME-ca.pem`. `NAME-issuer.pem` is a faultless CA with the name and key of the
-/// last issuer, by which a holder can trust its own certificate.
+/// Writes the case's chain to `NAME.pem`, its key to `NAME-key.pem` and its roots to `NAME-ca.pem`. It also writes
+/// `NAME-issuer.pem`, a valid CA with the name and key of the leaf's issuer, so that a member can accept its own
+/// certificate even if the chain is bad.
 fn issue(cluster: &Cluster, Case { name, roots, intermediates, .. }: &Case, change: Change) {
     let (mut signer, mut key, mut chain) = (name.to_string(), new_key(), String::new());
     let roots = roots.iter().map(|&change| authority(name, change).self_signed(&key).unwrap().pem());
@@ -128,7 +129,7 @@ fn issue(cluster: &Cluster, Case { name, roots, intermediates, .. }: &Case, chan
     write(cluster, &format!("{name}-key.pem"), &own_key.serialize_pem());
 }
 
-/// Two members, not started, of which the first trusts the roots of all cases and demands certificates on every port.
+/// Writes the files of two members. n0 trusts the roots of all cases, and requires certificates on every port.
 async fn trusting_all() -> Cluster {
     let cluster = Cluster::of(2, Mode::default()).init().await;
     for case in &CASES {

@@ -1,4 +1,5 @@
-//! Connections that are busy, odd, idle or broken. The sound ones are served, and the others closed and counted.
+//! Client connections that are busy, unusual, idle or broken. The member must serve the valid ones, and close and count
+//! the others.
 
 use std::process::Command;
 
@@ -20,7 +21,7 @@ async fn lone() -> (Cluster, Wire) {
     (cluster, wire)
 }
 
-/// Sends the queued frames while the member stands still, so that it finds them all at once.
+/// Sends the queued frames while the member is stopped by SIGSTOP, so that it reads them all at once.
 async fn burst(cluster: &mut Cluster, wire: &mut Wire) {
     cluster.signal(&[0], Signal::STOP);
     wire.flush().await.unwrap();
@@ -175,7 +176,8 @@ async fn a_connection_that_never_gets_to_its_first_request_is_closed() {
         let _ = soon("a silent connection is closed", socket.read_to_end(&mut Vec::new())).await;
     }
     cluster.until_closed(0, "silent", openings.len()).await;
-    // gRPC clients connect long before their first call.
+    // A connection that has finished its handshake stays open, because gRPC clients connect long before their first
+    // call.
     is_served(&mut idle).await.unwrap();
     assert_eq!(cluster.metric(0, &closed_for("silent")), Some(openings.len() as f64));
 }

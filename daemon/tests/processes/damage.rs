@@ -1,4 +1,5 @@
-//! Synced data that a disk has lost is found as damage, and files are set aside only if others can replace them.
+//! A member detects that its disk has lost synced data. It sets damaged files aside only if other members can replace
+//! them.
 
 use std::fs;
 
@@ -10,12 +11,13 @@ use crate::harness::{Cluster, succeeds, until};
 const BLOCK: usize = 4096;
 const PUTS: usize = 20;
 
-/// Long enough that the puts fill several blocks.
+/// Returns a value that is long enough for the puts to fill several disk blocks.
 fn value(number: usize) -> String {
     format!("<{number:0500}>")
 }
 
-/// Two of three members acknowledge some puts and stop. `harm` gets the segment of one, and where the last put ends.
+/// Checks that acknowledged puts survive when only two of three members hold them and one of those is damaged. `harm`
+/// gets the bytes of that member's log segment, and the offset at which the last put ends.
 async fn no_put_vanishes(harm: fn(&mut Vec<u8>, usize)) {
     let mut cluster = Cluster::of(3, Mode::Tree).start_voting().await;
     let intact = cluster.leader().await;
@@ -60,7 +62,7 @@ async fn a_torn_tail_is_dropped_and_logged() {
     cluster.kill(&[0]).await;
     let (segment, end) = find_in_log(&cluster.data(0), &value(0));
     edit(&segment, |bytes| {
-        // Part of a batch that never became whole, in the room after all that was written.
+        // Imitate a partly written batch in the unused space at the end of the segment.
         let unused = end + bytes[end..].windows(BLOCK).position(|room| room == [0; BLOCK]).unwrap();
         bytes[unused + 16..][..100].fill(b'x');
     });
@@ -70,7 +72,8 @@ async fn a_torn_tail_is_dropped_and_logged() {
     assert!(!cluster.log(0).contains("is damaged"));
 }
 
-/// A cluster of three shrinks to n0, whose config file still lists three. It loses its `members` file, and a bit of a put.
+/// Shrinks a cluster of three to n0, whose config file still lists three members. Then it deletes n0's `members` file
+/// and flips a bit in one put. n0 holds the only copy of the data, so it must exit and change no file.
 async fn the_last_voter_keeps_its_files(harmed_put: usize) {
     let mut cluster = Cluster::of(3, Mode::Tree).start_voting().await;
     cluster.client(0).await.put("before shrinking", &value(0)).await.unwrap();

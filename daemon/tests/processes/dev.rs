@@ -7,7 +7,7 @@ use rustix::process::{Pid, Signal, kill_process};
 
 use crate::harness::{CLIENT_PORT, Dev, Subnet, fails, finish, succeeds, until};
 
-/// An orphan that has ended stays listed as a zombie until something reaps it.
+/// Returns whether a process exists and is not a zombie. An orphan that has exited stays a zombie until it is reaped.
 fn is_running(id: i32) -> bool {
     fs::read_to_string(format!("/proc/{id}/stat")).is_ok_and(|status| !status.contains(") Z "))
 }

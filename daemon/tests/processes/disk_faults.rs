@@ -1,4 +1,5 @@
-//! Calls on files fail for a while, and no byte changes. Members must serve again with no help but their supervisor's.
+//! File system calls fail for a while, but no stored byte changes. Members must serve again with no help other than a
+//! restart by systemd.
 
 use std::fs;
 use std::process::Command;
@@ -19,7 +20,7 @@ fn unit_setting(section: &str, key: &str) -> &'static str {
     values.find_map(|line| line.strip_prefix(key)?.strip_prefix('=')).unwrap_or_default()
 }
 
-/// Waits for the member to exit, and checks that the unit would start it again, however often that has happened.
+/// Waits for the member to exit, and checks that the systemd unit would restart it, however often it has exited before.
 async fn exits_to_be_restarted(cluster: &mut Cluster, member: usize) {
     assert_eq!(unit_setting("[Unit]", "StartLimitIntervalSec"), "0");
     assert_eq!(unit_setting("[Service]", "Restart"), "on-failure");
@@ -38,7 +39,7 @@ async fn comes_up(cluster: &mut Cluster, member: usize) -> bool {
     .await
 }
 
-/// Long enough that the puts cause a snapshot where those are frequent.
+/// Returns a value that is long enough for the puts to cause a snapshot under `with_frequent_snapshots`.
 fn value(number: usize) -> String {
     format!("{number:02000}")
 }
@@ -57,7 +58,7 @@ async fn holds_all(cluster: &Cluster, member: usize) {
     }
 }
 
-/// The puts are on members 0 and 1 only.
+/// Fails the first read of the log when each of `members` restarts. Only n0 and n1 hold the puts.
 async fn one_read_of_the_log_fails_on(members: &[usize]) {
     let mut cluster = Cluster::of(3, Mode::Tree).option("--priority=n2=never").start_voting().await;
     cluster.kill(&[2]).await;
@@ -114,7 +115,8 @@ async fn members_serve_again_after_every_sync_has_failed_through_several_restart
     }
 }
 
-/// As the unit starts a member: with `--data-dir`, which makes it look into the folder before it opens it.
+/// Builds the command that the systemd unit uses. It passes `--data-dir`, which makes the member examine the folder
+/// before opening it.
 fn run_as_the_unit_does(cluster: &Cluster, member: usize) -> Command {
     let mut run = cluster.run_command(member);
     run.arg("--data-dir").arg(cluster.data(member));

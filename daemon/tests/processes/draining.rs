@@ -1,4 +1,4 @@
-//! What clients see of a member that is told to stop.
+//! What clients see while a member shuts down gracefully after SIGTERM.
 
 use std::error::Error;
 
@@ -14,7 +14,8 @@ use crate::harness::lease::Lease;
 use crate::harness::wire::{Wire, framed};
 use crate::harness::{Cluster, soon, until};
 
-/// The client makes up a status for a broken connection, and gives that one a source.
+/// Returns whether the server sent this status. For a broken connection the gRPC client makes up a status, and only
+/// such a status has a source.
 fn is_from_server(status: &Status) -> bool {
     status.source().is_none()
 }
@@ -89,7 +90,7 @@ async fn a_stopping_member_fails_none_of_the_writes_that_it_takes() {
         cluster.until_voting(member).await;
         for (key, acknowledged, status) in ends.into_iter().map(Result::unwrap) {
             assert!(!is_from_server(&status), "leads: {leads}: {status:?}");
-            // The write that failed was never taken, so a client could send it to another member.
+            // The member never accepted the write that failed, so a client could safely retry it at another member.
             let held = cluster.read(member, &key).await.map_or(0, |value| value.parse().unwrap());
             assert_eq!(held, acknowledged, "leads: {leads}: {status:?}");
         }

@@ -1,4 +1,4 @@
-//! Answers that clients, scripts and supervisors which were written for etcd count on.
+//! Behaviour of etcd that its clients, scripts and supervisors rely on, and that epiraft must match.
 
 use std::fs;
 use std::io::{Read, Write};
@@ -60,8 +60,9 @@ async fn a_snapshot_with_the_storage_version_of_etcd_3_7_is_restored() {
     for line in ["snapshot save backup", "snapshot convert backup --to etcd --out converted"] {
         succeeds(&mut cluster.command(line)).await;
     }
-    // etcd 3.7 has the buckets of 3.5, and its version under `meta`. Here that entry takes the place of the second of the
-    // two compaction marks, whose key and value have 19 and 17 bytes. The file loses its digest, as a `db` file has none.
+    // Turn the file into one from etcd 3.7, which has the buckets of 3.5 plus a version entry in `meta`. That entry
+    // overwrites `scheduledCompactRev`, whose key and value have 19 and 17 bytes. The digest at the end is cut off,
+    // which is valid because a `db` file has none.
     let mut database = fs::read(cluster.path("converted")).unwrap();
     database.truncate(database.len() - 32);
     let find = |bytes: &[u8], wanted: &[u8]| bytes.windows(wanted.len()).rposition(|window| window == wanted).unwrap();
@@ -183,7 +184,7 @@ async fn a_client_that_closes_its_sending_side_is_answered() {
     }
 }
 
-/// A member on which the lock `l` is held, and the lease 2 is free to wait for it.
+/// Starts a member on which lease 1 holds the lock `l`. Lease 2 exists, and can be used to wait for the lock.
 async fn with_held_lock() -> (Cluster, LockClient<Channel>) {
     let (cluster, channel) = alone().await;
     for id in [1, 2] {
@@ -227,7 +228,7 @@ async fn a_json_call_ends_at_its_grpc_timeout() {
 #[tokio::test]
 async fn a_repeated_lock_call_that_gives_up_leaves_the_queue() {
     let (cluster, mut locks) = with_held_lock().await;
-    // This is what a first call leaves behind when its member dies.
+    // Create the queue key that an earlier lock call would have left behind if its member had died.
     let mut client = cluster.client(0).await;
     client
         .0
@@ -262,8 +263,8 @@ async fn json_takes_a_whole_number_that_is_written_as_a_float() {
 #[tokio::test]
 async fn any_host_can_be_added_as_a_member_and_a_repeat_is_told_so() {
     let (cluster, channel) = alone().await;
-    // The member listens on IPv4, so it never dials `::1`. The long name is an address of this test in hexadecimal,
-    // which resolves with no name server.
+    // The member listens on IPv4, so it never dials `::1`. The long host name spells one of this test's loopback
+    // addresses in hexadecimal, so it resolves without a name server.
     let labels = cluster.subnet.host(1).octets().map(|octet| format!("{octet:#020x}"));
     let (mut members, long) = (ClusterClient::new(channel), format!("{}:12380", labels.join(".")));
     for (host, name) in [("[::1]:12380", "ip6---1"), ("[::1]:12390", "ip6---1-12390"), (&long, &labels[0])] {
@@ -289,7 +290,7 @@ async fn etcds_series_stay_off_the_client_port_and_lose_a_removed_member() {
     succeeds(&mut cluster.ask(0, &["member", "remove", "n2"])).await;
     until("the series of n2 are gone", async || round_trips("n2").is_none() && round_trips("n1").is_some()).await;
 
-    // The client port would bypass the certificates that `[tls.metrics]` may require.
+    // Serving metrics on the client port would bypass the certificates that `[tls.metrics]` may require.
     assert_eq!(http(&cluster.endpoint(0), "/metrics", "").unwrap().0, 404);
 }
 
@@ -322,7 +323,7 @@ async fn a_txn_of_very_many_deletes_and_puts_is_answered() {
             });
         operation(Request::RequestTxn(TxnRequest { success: success.collect(), ..Default::default() }))
     };
-    // The branch is checked, and is not taken.
+    // The member validates the failure branch, but does not execute it.
     let txn = TxnRequest { failure: (0..5).map(part).collect(), ..Default::default() };
     assert!(cluster.client(0).await.0.txn(txn).await.unwrap().into_inner().succeeded);
 }

@@ -1,5 +1,5 @@
-//! Makes every call of the service definitions, on both faces, as those who must not get through.
-//! A call that is added to the definitions must be denied to all of them, until it is listed here.
+//! Makes every call in the service definitions, over gRPC and JSON, as clients that must be denied. A new call must
+//! deny all of those clients, unless it is added to one of the lists below.
 
 use api::client::{Channel, Tls};
 use api::proto::WatchResponse;
@@ -23,7 +23,7 @@ const FOR_EVERY_USER: [&str; 6] = [
     "Maintenance/Alarm",
 ];
 
-/// They are root's. Every request names them, wherever it can.
+/// A key and a lease that belong to root. Every generated request refers to them wherever it has a field for them.
 const KEY: &str = "secret";
 const LEASE: i64 = 7;
 
@@ -34,6 +34,7 @@ fn methods() -> Vec<MethodDescriptor> {
     pool.services().flat_map(|service| Vec::from_iter(service.methods())).collect()
 }
 
+/// Builds a request of any type, with `KEY`, `LEASE` and the name `root` in the fields that take them.
 fn request(kind: &MessageDescriptor) -> DynamicMessage {
     let mut message = DynamicMessage::new(kind.clone());
     for field in kind.fields() {
@@ -52,14 +53,15 @@ fn request(kind: &MessageDescriptor) -> DynamicMessage {
     message
 }
 
-/// The definitions have no routes, so they are read from the table that serves them.
+/// Returns the JSON routes of a gRPC path. The service definitions have no routes, so they are parsed from the source
+/// of the routing table.
 fn routes(path: &str) -> Vec<&'static str> {
     let (table, quoted) = (include_str!("../../../api/src/protocols/table.rs"), format!("\"{path}\""));
     let row = table.lines().find_map(|line| line.trim().strip_prefix(&quoted)).expect(path);
     row.split('"').skip(1).step_by(2).collect()
 }
 
-/// The first answer, read as a `T`, or the text of the error.
+/// Makes a gRPC call. Returns its first response as a `T`, or the text of the error.
 async fn grpc<T>(channel: &Channel, login: &Login, path: &str, request: DynamicMessage) -> Result<T, String>
 where
     T: prost::Message + Default + 'static,
@@ -73,7 +75,8 @@ where
     soon(path, call).await.map_err(|status: tonic::Status| status.message().to_owned())
 }
 
-/// The error on each face and route, or the empty text. That of a watch is the reason for which it is cancelled.
+/// Makes a call over gRPC and on each JSON route. Returns the error text of each attempt, which is empty on success.
+/// For a watch, the cancel reason counts as the error.
 async fn errors(channel: &Channel, login: &Login, method: &MethodDescriptor) -> Vec<String> {
     let (path, request) =
         (format!("/{}/{}", method.parent_service().full_name(), method.name()), request(&method.input()));
@@ -101,7 +104,7 @@ async fn no_call_lets_a_stranger_or_a_user_without_grants_through() {
     root.put_leased(KEY, LEASE).unwrap();
     root.post("lease/grant", json!({ "TTL": 1000 })).unwrap();
 
-    // It is right in all but the key that signed it.
+    // Root's token from another cluster is well formed, but is signed with the wrong key.
     let other = Cluster::of(1, Mode::Tree).start().await;
     let forged = Login::enable(&other, 0).await.at(&cluster, 0);
     let expired = root.at(&cluster, 1).as_user("root").at(&cluster, 0);
@@ -133,7 +136,7 @@ async fn no_call_lets_a_stranger_or_a_user_without_grants_through() {
     }
     assert_eq!(state(), before);
 
-    // What is open shows nothing that is not.
+    // The calls that are allowed must not reveal data that needs more rights.
     let [(_, stranger, ..), .., (_, expired, ..), (_, nobody, ..)] = &cases;
     assert!(expired.post("cluster/member/list", json!({})).unwrap()["members"][0]["peerURLs"].is_array());
     assert_eq!(nobody.post("lease/leases", json!({})).unwrap()["leases"], json!(null));

@@ -1,4 +1,4 @@
-//! Files that an earlier run of this program wrote still open, and hold what they held.
+//! The data folders and backups that earlier releases wrote still open, with their content unchanged.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -22,7 +22,7 @@ const VERSIONS: [(&str, &str, Level); 5] = [
     ("0.4.0", "1c0e7c2e8a2c1bbc", Level(4)),
     ("0.5.0", "ba9e472d36b586ad", Level(5)),
 ];
-/// The first is in the snapshot, and the second in the log. Each holds a key.
+/// The id and the key of two leases. The first lease is in the snapshot, and the second is in the log.
 const LEASES: [(i64, &str); 2] = [(7, "leased early"), (8, "leased late")];
 const LEASE_SECONDS: i64 = 100_000;
 
@@ -140,7 +140,8 @@ async fn write() {
     root.add_user("alice");
     let alarm = |action| root.post("maintenance/alarm", json!({ "action": action, "alarm": "NOSPACE" })).unwrap();
     alarm("ACTIVATE");
-    // Deletions of nothing lengthen the log, until a snapshot holds the compacted state.
+    // Deleting an absent key lengthens the log without changing the state. Repeat it until a snapshot holds the
+    // compacted state.
     let saved = || cluster.metric(0, "epiraft_snapshots_saved_total");
     let before = saved();
     while saved() == before {
@@ -159,7 +160,7 @@ async fn write() {
     fs::create_dir(out.join("data")).unwrap();
     copy(&cluster.data(0), &out.join("data"), |path, bytes| {
         if path.extension().is_some_and(|extension| extension == "log") {
-            // The last batch may itself end in zeros.
+            // Cut off the unused space, but keep a margin, because the last batch may itself end in zeros.
             bytes.truncate(bytes.iter().rposition(|&byte| byte != 0).unwrap() + 64);
         }
     });

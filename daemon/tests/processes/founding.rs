@@ -1,4 +1,4 @@
-//! Who may found a cluster, and what happens when there are two histories nonetheless.
+//! Which members may found a cluster, and what happens if two cluster incarnations exist nonetheless.
 
 use std::fs;
 
@@ -12,7 +12,8 @@ fn empty(cluster: &Cluster, members: &[usize]) {
     members.iter().for_each(|member| fs::remove_dir_all(cluster.data(*member)).unwrap());
 }
 
-/// n0 founds the cluster alone, so its file lists nobody else. Its files from before that are kept in `first`.
+/// Starts a cluster that n0 founds alone and that then grows to three, so n0's config file lists no other member. A
+/// copy of n0's files from before its first start is kept in the folder `first`.
 async fn grown_from_one() -> Cluster {
     let mut cluster = Cluster::of(1, Mode::Tree).init().await;
     copy(&cluster.home(0), &cluster.path("first"));
@@ -27,7 +28,7 @@ async fn grown_from_one() -> Cluster {
     cluster
 }
 
-/// Three members that have served, and are stopped.
+/// Returns a cluster of three that has served a write, with all members stopped.
 async fn stopped_trio() -> Cluster {
     let mut cluster = Cluster::of(3, Mode::Tree).start_voting().await;
     cluster.client(2).await.put("key", "first").await.unwrap();
@@ -63,7 +64,7 @@ async fn an_emptied_sole_founder_waits_for_the_members_that_it_added() {
     cluster.relies_on(0, 1).await;
 }
 
-/// n0 and n1 have lost their data, and start before n2, which has not.
+/// Deletes the data of n0 and n1, and starts them before n2, which keeps its data. Checks that no leader is elected.
 async fn the_wreck_stays_leaderless(cluster: &mut Cluster) {
     empty(cluster, &[0, 1]);
     cluster.start_each(&[0, 1]);
@@ -82,7 +83,7 @@ async fn an_emptied_majority_has_no_leader_and_the_survivor_keeps_the_data() {
         cluster.until_logged(member, &["WARN", "will not found", "snapshot restore"]).await;
     }
 
-    // What the log says to do.
+    // Recover as the log line advises: restore a backup of the survivor.
     cluster.kill(&[0, 1, 2]).await;
     let backup = cluster.path("backup");
     succeeds(cluster.ask(2, &["snapshot", "save"]).arg(&backup).arg("--config").arg(cluster.config(2))).await;
@@ -108,7 +109,7 @@ async fn emptied_members_found_anew_only_once_every_mark_is_deleted() {
     cluster.start_each(&[0, 1, 2]);
     cluster.stays_leaderless(&[0, 1, 2]).await;
 
-    // The folder is no longer empty, and the reason for waiting is the same.
+    // After one start the data folder is not empty any more, but the member must still refuse to found a cluster.
     cluster.kill(&[0]).await;
     fs::remove_file(cluster.path("n0.log")).unwrap();
     cluster.start(0);
@@ -148,7 +149,7 @@ async fn under_systemd_the_mark_is_in_the_second_state_folder() {
     assert!(marks(&cluster.home(0)).is_empty());
 }
 
-/// The files of three members, restored from a backup in which `key` is `saved`.
+/// Writes the files of three members, restored from a backup in which `key` has the value `saved`.
 async fn restored_trio(options: &[&str]) -> Cluster {
     let source = Cluster::of(1, Mode::Tree).start().await;
     source.client(0).await.put("key", "saved").await.unwrap();
@@ -189,7 +190,8 @@ async fn restored_members_have_no_leader_if_none_has_the_data() {
     cluster.until_status_fails(0, "no leader").await;
 }
 
-/// Nothing tells a machine that is rebuilt from its first files from one that has never served.
+/// A machine that is rebuilt from its original files looks exactly like one that has never served, so it founds a
+/// second cluster incarnation.
 #[tokio::test]
 async fn two_histories_never_mix_and_both_say_so() {
     let mut cluster = grown_from_one().await;
@@ -199,7 +201,7 @@ async fn two_histories_never_mix_and_both_say_so() {
     cluster.start(0);
     assert_eq!(cluster.read(0, "key").await, None);
     cluster.client(0).await.put("key", "second").await.unwrap();
-    // A draft is about to get another name.
+    // Ignore the temporary file `draft`, which the member is about to rename.
     let before = [0, 1, 2].map(|member| files(&cluster.data(member), |name| name != "draft"));
 
     cluster.signal(&[1, 2], Signal::CONT);

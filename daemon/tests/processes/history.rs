@@ -1,8 +1,8 @@
-//! Records what concurrent clients saw, and checks that one order of their operations explains it.
+//! Runs concurrent clients, records the history of their operations, and checks that it is linearizable.
 //!
-//! Every put writes a value of its own and returns the value that it replaced. So a write that is lost or applied
-//! twice breaks the chain of values even if no read happens to see it. A compare-and-swap is recorded as the put or
-//! the get that it turned out to be.
+//! Every put writes a unique value and returns the value that it replaced. So a write that is lost or applied twice
+//! breaks the chain of values even if no read happens to see it. A compare-and-swap is recorded as a put if it
+//! succeeded, and as a get if it failed.
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -20,9 +20,11 @@ use crate::watchers::Watchers;
 
 const CLIENTS: u32 = 8;
 const KEYS: u32 = 4;
-/// Shorter than a member's time-out, so that some writes are abandoned while they can still take effect.
+/// How long a client waits for an answer. It is shorter than a member's request timeout, so that some writes are
+/// abandoned while they can still take effect.
 const PATIENCE: Duration = Duration::from_secs(2);
-/// Keeps the history small enough to check on a fast machine, and clients of a dead member from spinning.
+/// The longest pause between two operations of a client. Pausing keeps the history small enough to check on a fast
+/// machine, and keeps the clients of a dead member from spinning.
 const LONGEST_PAUSE: Duration = Duration::from_millis(10);
 /// How many puts and gets each running member must serve in a phase.
 const SUCCESSES: usize = 25;
@@ -37,10 +39,10 @@ enum Action {
         replaced: Option<String>,
         revision: i64,
     },
-    /// It failed or was abandoned, so it may take effect at any later time, or never.
+    /// A put that failed or was abandoned. It may take effect at any later time, or never.
     UnknownPut {
         value: String,
-        /// What it must replace, if it is a compare-and-swap.
+        /// The value that it expects to replace, if it is a compare-and-swap.
         expected: Option<String>,
     },
 }
@@ -70,7 +72,7 @@ impl Model for Register {
         match action {
             Action::Get { seen } => (seen == state, state.clone()),
             Action::Put { value, replaced, .. } => (replaced == state, Some(value.clone())),
-            // Only those that took effect are checked.
+            // Unknown puts reach the model only if some client saw their value, so they did take effect.
             Action::UnknownPut { value, expected } => (expected.is_none() || expected == state, Some(value.clone())),
         }
     }
@@ -88,8 +90,8 @@ fn unexplained(records: &[Record]) -> Vec<(u32, CheckResult)> {
     let mut by_key = BTreeMap::<u32, Vec<Operation<Register>>>::new();
     for record in records {
         let return_time = match &record.action {
-            // Nothing depends on a value that nobody saw, so leaving it out changes no verdict. Kept, each would
-            // double the search.
+            // No operation depends on a value that no client saw, so leaving this put out cannot change the result.
+            // Each such put that was kept would double the search.
             Action::UnknownPut { value, .. } if !observed.contains(value) => continue,
             Action::UnknownPut { .. } => i64::MAX,
             _ => record.returned,
@@ -107,7 +109,7 @@ struct Shared {
     start: Instant,
     members: Mutex<Vec<(usize, Channel)>>,
     records: Mutex<Vec<Record>>,
-    /// Whether some compare-and-swap has failed, and whether some has succeeded.
+    /// Element 0 is set once a compare-and-swap has failed, and element 1 once one has succeeded.
     swapped: [AtomicBool; 2],
     stopping: AtomicBool,
 }
@@ -122,7 +124,8 @@ impl Shared {
     }
 }
 
-/// Clients that put, get and swap a few keys at members chosen at random, dead or alive, and watchers of it all.
+/// Clients that put, get and swap a few keys at randomly chosen members, including dead ones, and watchers that observe
+/// every write.
 pub struct Workload {
     shared: Arc<Shared>,
     clients: JoinSet<()>,
@@ -143,11 +146,12 @@ impl Workload {
         workload
     }
 
-    /// From now on the clients use the members that are running now.
+    /// Points the clients at the members that are currently running.
     pub async fn follow(&self, cluster: &Cluster) {
         self.keep_to(cluster, &cluster.running()).await;
     }
 
+    /// Points the clients at the members in `group`.
     pub async fn keep_to(&self, cluster: &Cluster, group: &[usize]) {
         let mut members = Vec::new();
         for &member in group {
@@ -175,7 +179,7 @@ impl Workload {
         }
     }
 
-    /// Stops the clients, and checks all that they saw.
+    /// Stops the clients, and checks that their history is linearizable and that the watchers saw every write.
     pub async fn check(self) {
         let both = async || self.shared.swapped.iter().all(|happened| happened.load(Ordering::Relaxed));
         until("swaps have both failed and succeeded", both).await;
@@ -233,7 +237,7 @@ async fn work(client: u32, shared: Arc<Shared>) {
                 _ => Action::UnknownPut { value, expected: None },
             })
         } else {
-            // A failed read has no effect and tells nothing.
+            // A failed read has no effect and returns no value, so it is not recorded.
             timeout(PATIENCE, connection.get(&name)).await.ok().and_then(Result::ok).map(|seen| Action::Get { seen })
         };
         let returned = shared.now();

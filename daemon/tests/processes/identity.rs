@@ -1,4 +1,5 @@
-//! Which process is a member: names that are reused, copies that run beside the original, and new addresses.
+//! How the cluster decides which process is a member, when a name is reused, a copy runs beside the original, or
+//! addresses change.
 
 use std::fs;
 
@@ -7,7 +8,8 @@ use protocol::Mode;
 use crate::harness::folders::copy;
 use crate::harness::{CLIENT_PORT, Cluster, METRICS_PORT, PEER_PORT, Subnet, finish, succeeds, throughout, until};
 
-/// n2 dies and is removed, and a new member of that name runs on another machine. Gives the new one's number.
+/// Kills and removes n2, and adds a new member with the same name at another address. Returns the cluster and the index
+/// of the replacement.
 async fn reused_name() -> (Cluster, usize) {
     let mut cluster = Cluster::of(3, Mode::Tree).start_voting().await;
     cluster.client(2).await.put("key", "kept").await.unwrap();
@@ -29,7 +31,7 @@ async fn a_removed_member_stays_removed_when_its_name_is_reused() {
     cluster.halts(2, "removed").await;
     cluster.relies_on(successor, 0).await;
 
-    // It needs nobody to tell it again.
+    // The removed member has stored its removal, so it exits even when no peer is there to refuse it.
     cluster.kill(&[1, successor]).await;
     cluster.start(2);
     cluster.halts(2, "removed").await;
@@ -49,7 +51,8 @@ async fn an_emptied_removed_member_cannot_take_the_place_of_its_successor() {
     cluster.relies_on(successor, 0).await;
 }
 
-/// Three members, of which n2 is stopped, and a copy of n2's folder that listens on another address. Gives its number.
+/// Starts three members, stops n2, and copies n2's folder to a duplicate that listens on another address. Returns the
+/// cluster and the index of the duplicate.
 async fn with_twin() -> (Cluster, usize) {
     let mut cluster = Cluster::of(3, Mode::Tree).start_voting().await;
     cluster.client(2).await.put("key", "kept").await.unwrap();
@@ -63,7 +66,8 @@ async fn with_twin() -> (Cluster, usize) {
     (cluster, twin)
 }
 
-/// Starts `second` once `first` serves. Whichever of them is the twin must give way to n2.
+/// Starts `first`, and starts `second` once `first` serves. One of them is n2 and the other is its duplicate. In either
+/// order, the duplicate must exit and n2 must stay.
 async fn the_original_stays(mut cluster: Cluster, twin: usize, [first, second]: [usize; 2]) {
     cluster.start(first);
     cluster.until_serving().await;
@@ -71,7 +75,7 @@ async fn the_original_stays(mut cluster: Cluster, twin: usize, [first, second]: 
     cluster.start(second);
     cluster.halts(twin, "twin").await;
 
-    // The first peer that meets both sends the twin away, so the other may never see it.
+    // The first peer that meets both processes tells the duplicate to exit, so the other peer may never see it.
     let [original, copied] = [2, twin].map(|member| format!("{}:{PEER_PORT}", cluster.subnet.host(member)));
     let warns = |line: &str| ["WARN", "twin", &original, &copied].iter().all(|word| line.contains(word));
     let counts = |peer| cluster.metric(peer, r#"epiraft_peer_refusals_total{reason="twin"}"#) >= Some(1.0);
@@ -100,13 +104,14 @@ async fn a_twin_with_an_empty_folder_stops() {
 #[tokio::test]
 async fn a_twin_that_linked_first_gives_way_to_the_member_at_the_address_on_record() {
     let (cluster, twin) = with_twin().await;
-    // Its own file is no evidence, even if that lists it where it runs.
+    // The duplicate's own config file proves nothing, even if it lists n2 at the duplicate's address.
     let [from, to] = [2, twin].map(|member| format!("address = \"{}:", cluster.subnet.host(member)));
     cluster.edit_config(twin, &from, &to);
     the_original_stays(cluster, twin, [twin, 2]).await;
 }
 
-/// Rewrites the config files of three members, which name the addresses of `old`.
+/// Rewrites the config files of three members, replacing the addresses in the subnet `old` with the cluster's current
+/// ones.
 fn readdress(cluster: &Cluster, old: Subnet) {
     for (member, moved) in cluster.all().flat_map(|member| (0..3).map(move |moved| (member, moved))) {
         let [from, to] = [old, cluster.subnet].map(|subnet| format!("{}:", subnet.host(moved)));
@@ -146,7 +151,8 @@ async fn a_cluster_that_was_moved_by_copying_notices_its_old_machines() {
 
     old.start_each(&[0, 1, 2]);
     new.until_status_fails(0, "sees a twin").await;
-    // The old machines are at the addresses on record, but to stop the new ones would lose the write.
+    // The old machines have the registered addresses, but the new ones must keep running, because stopping them would
+    // lose the write.
     throughout(async || assert_eq!(new.total("epiraft_has_leader"), 3.0)).await;
     assert_eq!(new.read(1, "key").await.as_deref(), Some("new"));
 }

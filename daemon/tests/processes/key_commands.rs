@@ -1,4 +1,4 @@
-//! The command line's JSON, leases and compaction.
+//! The client commands for keys, leases and compaction, and their JSON output.
 
 use protocol::Mode;
 use rustix::process::Signal;
@@ -74,6 +74,6 @@ async fn keep_alive_goes_round_a_member_that_hangs() {
     let mut keeper = Process::start(&mut command, &cluster.path("keeper.log"));
     keeper.prints("Renewed").await;
     cluster.signal(&[0], Signal::STOP);
-    // More renewals than fit into one TTL.
+    // Six renewals take longer than one TTL, so they must have gone through another member.
     keeper.prints(&format!("Renewed the lease {} for 3s.\n", lease.trim()).repeat(6)).await;
 }

@@ -28,7 +28,7 @@ async fn sigterm_on_the_leader_fails_no_write_at_a_follower() {
         let stop = async {
             until("writes flow", async || cluster.metric(leader, "epiraft_commit_index") > Some(10.0)).await;
             assert!(cluster.stop(&[leader], Signal::TERM).await[0].success(), "{mode}");
-            // An election that had to wait for a timeout would not have ended yet.
+            // A new leader exists already. Without a leadership transfer, the election timeout would still be running.
             assert_eq!(cluster.total("epiraft_is_leader"), 1.0, "{mode}");
             stopped.store(true, Ordering::Relaxed);
         };
@@ -69,7 +69,7 @@ async fn the_highest_priority_that_is_up_leads_and_never_does_not() {
     cluster.start(4);
     until("it leads again", async || cluster.leader().await == 4).await;
 
-    // The three that are left are a majority, and could elect one of themselves.
+    // The three remaining members are a majority, so only their priority `never` keeps them from electing a leader.
     cluster.kill(&[3, 4]).await;
     until("they know no leader", async || cluster.total("epiraft_has_leader") == 0.0).await;
     assert!(cluster.client(0).await.put("key", "value").await.is_err());
@@ -109,6 +109,7 @@ async fn a_killed_peer_is_linked_again_before_any_timeout() {
     let since = Instant::now();
     cluster.until_meshed().await;
     until("it serves", async || client.put("key", "value").await.is_ok()).await;
-    // The others still believed in the old links, and would have for a minute.
+    // The peers had not noticed that the old links were dead, and `link_timeout` would have taken a minute to tell
+    // them.
     assert!(since.elapsed() < Duration::from_secs(10), "{:?}", since.elapsed());
 }

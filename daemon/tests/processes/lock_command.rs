@@ -1,4 +1,4 @@
-//! `epiraft lock`: one command at a time, whatever becomes of the holder and its members.
+//! `epiraft lock` runs one command at a time, even if the lock holder or its member fails.
 
 use std::fs;
 use std::process::Command;
@@ -8,8 +8,9 @@ use rustix::process::Signal;
 
 use crate::harness::{Cluster, Process, fails, finish, succeeds, until};
 
+/// The exit code of `epiraft lock` when it has lost the lock.
 const LOST: i32 = 75;
-/// Runs until it is told a line. It ends with the test, which holds its input.
+/// A script that runs until it reads a line. It also ends when the test ends, because that closes its input.
 const HOLD: &str = "echo holding; read line";
 
 fn lock(cluster: &Cluster, ttl: u32, script: &str) -> Command {

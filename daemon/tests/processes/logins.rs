@@ -1,4 +1,4 @@
-//! Passwords and tokens, through all that can happen to a cluster.
+//! Passwords and tokens across elections, restarts and backups, and logins under load.
 
 use std::fs;
 use std::io::Write;
@@ -226,7 +226,7 @@ async fn logins_that_are_padded_or_never_finished_keep_nobody_else_out() {
     }
     client.ready().await.unwrap();
 
-    // Each is charged 2 MB while it is decoded.
+    // While one of these requests is decoded, it counts as 2 MB against the member's memory budget.
     let body = format!(r#"{{"name":"root","password":"wrong","padding":[{}0]}}"#, "0,".repeat(4000));
     let padded = Vec::from_iter((0..300).map(|_| {
         let mut stream = std::net::TcpStream::connect(&root.endpoint).unwrap();

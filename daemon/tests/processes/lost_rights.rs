@@ -1,4 +1,5 @@
-//! What becomes of open calls when rights change, and of calls at a member that has not heard of that yet.
+//! What happens to open calls when a user's rights change, and to calls at a member that has not applied the change
+//! yet.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
@@ -14,7 +15,7 @@ use serde_json::json;
 use crate::harness::users::{BAD_TOKEN, DENIED, Login, NO_USER, base64};
 use crate::harness::{Cluster, DEADLINE, soon, until};
 
-/// A stream with a watch on each key, numbered from 1, that starts at the first revision.
+/// Opens a stream with a watch on each key. The watches have ids from 1 up, and start at revision 1.
 async fn watch(cluster: &Cluster, member: usize, login: &Login, keys: &[&'static str]) -> Streaming<WatchResponse> {
     let create = |(&key, watch_id): (&&'static str, i64)| {
         let create = WatchCreateRequest { key: key.into(), watch_id, start_revision: 1, ..Default::default() };
@@ -111,7 +112,8 @@ async fn a_lease_that_may_no_longer_be_renewed_does_not_cost_its_holder_the_othe
     assert_eq!(next(&mut answers).await, Err((Code::PermissionDenied, DENIED.into())));
 }
 
-/// The calls wait in the sockets of a frozen member, and so race with the news when it wakes.
+/// The calls wait in the sockets of a member that is stopped by SIGSTOP. When it resumes, they race with the log
+/// entries that change the rights.
 #[tokio::test]
 async fn a_member_that_lags_neither_allows_what_was_revoked_nor_denies_what_was_granted() {
     let (mut cluster, root, alice) = with_alice(3).await;
@@ -148,7 +150,7 @@ async fn a_member_that_refills_shows_a_stranger_nothing_from_before_auth_was_on(
     let mut cluster = Cluster::of(3, Mode::Tree).start_voting().await;
     let stranger = Login::none(&cluster, 0);
     stranger.put("early").unwrap();
-    // So that the member is sent the log in many parts.
+    // Make the log large, so that the emptied member receives it in many messages.
     (0..40).for_each(|_| stranger.put(&"x".repeat(500_000)).unwrap());
     Login::enable(&cluster, 0).await;
     cluster.kill(&[2]).await;

@@ -1,4 +1,4 @@
-//! Members come and go through `epiraft member`, under load.
+//! Adding and removing members with `epiraft member`, under load.
 
 use protocol::Mode;
 
@@ -38,7 +38,7 @@ async fn replace_every_member(mode: Mode, most: usize) {
     let listed = |member: &usize| list.split_whitespace().any(|word| word == format!("n{member}"));
     assert_eq!(cluster.all().filter(listed).collect::<Vec<_>>(), cluster.running(), "{list}");
 
-    // Their files still list members that are gone.
+    // The survivors' config files still list removed members, which must not hinder a restart.
     let survivors = cluster.running();
     cluster.kill(&survivors).await;
     survivors.iter().for_each(|member| cluster.start(*member));
@@ -94,7 +94,7 @@ async fn a_newcomer_wants_certificates_if_its_model_does() {
         command.current_dir(cluster.path(""));
         command
     };
-    // It takes effect at the next start, so this member still speaks plain text.
+    // The setting takes effect only at the next start, so the running member still serves without TLS.
     cluster.edit_config(0, "[tls]", "[tls]\ninsecure_clients = false");
     succeeds(&mut ask(&["member", "add", &format!("n1={}", cluster.subnet.host(1)), "--learner", "--out", "."])).await;
     assert!(std::fs::read_to_string(cluster.config(1)).unwrap().contains("insecure_clients = false"));

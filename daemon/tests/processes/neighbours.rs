@@ -1,4 +1,4 @@
-//! Clients that ask for much, or read slowly, and what that may cost the member and its other clients.
+//! Clients that send huge requests or read slowly must cost the member little memory, and must not delay other clients.
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpStream;
@@ -54,7 +54,7 @@ async fn slow_readers_of_a_large_answer_cost_little_memory_and_get_all_of_it() {
 
     let before = cluster.process(0).peak_memory();
     let readers = join_all((0..READERS).map(|_| stall(&cluster))).await;
-    // The answers are those of the moment at which they were asked for.
+    // Each response must show the keys as they were when it was requested, so deleting them now changes nothing.
     assert_eq!(client.0.delete_range(bulk::delete()).await.unwrap().into_inner().deleted as usize, keys);
     join_all(readers.into_iter().map(async |(mut wire, call)| {
         wire.read_on();
@@ -79,7 +79,8 @@ async fn stalled_readers_that_exhaust_the_budget_are_closed_to_make_room() {
     until("the first answer is counted", async || held() > 0.0).await;
     assert_eq!(cluster.metric(0, "epiraft_answer_budget_bytes"), Some(MEBIBYTE as f64));
 
-    // The last of these has to wait, until an earlier one is closed.
+    // Add stalled readers until the budget is spent. The last reader has to wait until the member closes an earlier
+    // one.
     let large = async {
         while cluster.metric(0, &closed_for("slow_reader")) < Some(1.0) {
             assert!(readers.len() < 200, "the budget holds nothing back");
@@ -133,7 +134,7 @@ async fn a_txn_of_very_many_compares_is_refused_without_being_decoded() {
     }
 }
 
-/// Gives the lines of a JSON watch of all the bulk keys, from after the one that confirms it.
+/// Opens a JSON watch of all the bulk keys, and returns the lines that follow its confirmation.
 fn watch_in_json(endpoint: &str) -> impl Iterator<Item = String> + use<> {
     let RangeRequest { key, range_end, .. } = bulk::range();
     let body = json!({ "create_request": WatchCreateRequest { key, range_end, ..Default::default() } }).to_string();
@@ -149,7 +150,7 @@ fn watch_in_json(endpoint: &str) -> impl Iterator<Item = String> + use<> {
 async fn json_watchers_of_a_bulk_delete_get_every_event_and_cost_nobody_a_lease() {
     const KEYS: usize = 50_000;
     let cluster = Cluster::of(3, Mode::default()).with("limits", bulk::LARGE_TXNS).start_voting().await;
-    // Lease time is the leader's, so it runs on while a follower is held up.
+    // The leader's clock decides when a lease expires, so the lease would run out if the follower were blocked.
     let follower = (cluster.leader().await + 1) % 3;
     let mut client = cluster.client(follower).await;
     bulk::load(&mut client, KEYS, 0).await;
@@ -157,7 +158,7 @@ async fn json_watchers_of_a_bulk_delete_get_every_event_and_cost_nobody_a_lease(
     let expected: std::sync::Arc<[String]> = (0..KEYS).map(in_base64).collect();
     let watchers = (0..60).map(|_| {
         let (mut lines, expected) = (watch_in_json(&cluster.endpoint(follower)), expected.clone());
-        // The lines are searched and not parsed, which would take the member's cores from it.
+        // The lines are searched as text, because parsing them would take CPU time away from the members.
         tokio::task::spawn_blocking(move || {
             let mut due = expected.iter();
             while due.len() > 0 {

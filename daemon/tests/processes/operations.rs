@@ -13,7 +13,7 @@ use tokio::net::UdpSocket;
 
 use crate::harness::{CLIENT_PORT, Cluster, PEER_PORT, Process, epiraft, fails, succeeds, until};
 
-/// Stands in for systemd, for one member.
+/// Runs one member as systemd would, and collects its `sd_notify` messages.
 struct Supervisor {
     member: Process,
     socket: UnixDatagram,
@@ -26,7 +26,7 @@ impl Supervisor {
         let socket = UnixDatagram::bind(&path).unwrap();
         socket.set_nonblocking(true).unwrap();
         let run = cluster.run_command(member);
-        // The shell gives its process id to the member, as systemd does.
+        // The shell sets `WATCHDOG_PID` to its own process id, which the member inherits through `exec`.
         let mut command = std::process::Command::new("sh");
         command.args(["-c", r#"WATCHDOG_PID=$$ exec "$@""#, "sh"]).arg(run.get_program()).args(run.get_args());
         command.env("NOTIFY_SOCKET", path).env("WATCHDOG_USEC", "400000");
@@ -74,7 +74,7 @@ async fn the_first_of_three_is_ready_without_a_quorum_and_reports_reloads_and_it
 async fn a_long_replay_extends_the_timeout() {
     let mut cluster = Cluster::of(1, Mode::default()).start().await;
     cluster.kill(&[0]).await;
-    // Reading a pipe that has no writer stands in for a slow disk.
+    // Reading a named pipe that has no writer blocks, which imitates a slow disk.
     let identity = cluster.data(0).join("identity");
     fs::remove_file(&identity).unwrap();
     rustix::fs::mkfifoat(rustix::fs::CWD, &identity, rustix::fs::Mode::RWXU).unwrap();
@@ -86,7 +86,8 @@ async fn a_long_replay_extends_the_timeout() {
 #[tokio::test]
 async fn a_newcomer_starts_itself_again_without_a_word_of_stopping_or_a_warning() {
     let mut cluster = Cluster::of(2, Mode::default()).start().await;
-    // Its name sorts first, so the id that it takes from its peer list is not the one that it is given.
+    // The name `a` sorts first, so the member id that it derives from its peer list differs from the id that the
+    // cluster assigns. That makes the new member restart itself.
     let host = cluster.subnet.host(2);
     succeeds(cluster.ask(0, &["member", "add", &format!("a={host}"), "--out"]).arg(cluster.path(""))).await;
     fs::rename(cluster.path("a"), cluster.path("n2")).unwrap();
@@ -95,7 +96,7 @@ async fn a_newcomer_starts_itself_again_without_a_word_of_stopping_or_a_warning(
     cluster.until_voting(2).await;
     supervisor.hears("WATCHDOG=1", supervisor.heard.matches("WATCHDOG=1").count() + 20).await;
     assert!(!supervisor.heard.contains("STOPPING"));
-    // These two depend on the machine.
+    // Ignore the warnings about UDP buffers and round trips, which depend on the machine.
     let is_news = |line: &&str| line.contains("WARN") && !line.contains("UDP receive") && !line.contains("round trip");
     for log in [supervisor.member.output(), cluster.process(0).output(), cluster.process(1).output()] {
         assert_eq!(log.lines().find(is_news), None);
@@ -107,7 +108,8 @@ async fn a_stuck_actor_does_not_answer_the_watchdogs_ping() {
     let cluster = Cluster::of(1, Mode::default()).init().await;
     let listen = SocketAddr::from((cluster.subnet.host(0), PEER_PORT));
     let [ca, cert, key] = ["ca.pem", "n0/member.pem", "n0/member-key.pem"].map(|file| cluster.path(file));
-    // This member lasts as long as the process, and would end it if its folder were removed.
+    // The actors run until the test process ends, and would abort it if their folder were removed. So the folder is not
+    // a temporary one.
     let data_dir = std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).join("pinged");
     let _ = fs::remove_dir_all(&data_dir);
     let options = actors::Options {
@@ -160,7 +162,7 @@ async fn requests_are_served_while_nothing_reads_the_log() {
     let mut member = command.args(["--log", "trace"]).stdin(Stdio::piped()).stderr(full).spawn().unwrap();
     cluster.until_counted(0, "epiraft_is_leader", 1.0).await;
     let mut client = cluster.client(0).await;
-    // At this level each logs dozens of lines, so together they overflow the queue.
+    // At level `trace` each put logs dozens of lines, so these puts overflow the log queue.
     for number in 0..300 {
         let put = tokio::time::timeout(Duration::from_secs(30), client.put("key", "value")).await;
         put.unwrap_or_else(|_| panic!("request {number} hangs")).unwrap();
@@ -179,7 +181,8 @@ async fn logs_can_be_json_or_carry_the_journals_priorities() {
     assert!(log("journal").await.lines().any(|line| line.starts_with("<6>starting epiraft")));
 }
 
-/// Stands at a member's public address, and passes datagrams between it and its one peer, late.
+/// Runs a UDP proxy at a member's public address. It forwards datagrams between the member and its only peer, each
+/// after a delay of `each_way`.
 async fn delay(public: SocketAddr, member: SocketAddr, each_way: Duration) {
     let socket = Arc::new(UdpSocket::bind(public).await.unwrap());
     let (mut buffer, mut peer) = (vec![0; 65_536], member);

@@ -1,4 +1,5 @@
-//! `[tls.client]` and `[tls.metrics]`: ports with certificates, CAs and demands of their own.
+//! The `[tls.client]` and `[tls.metrics]` tables, which give a port its own certificate, CA and policy on client
+//! certificates.
 
 use std::fs;
 use std::io::Read;
@@ -17,7 +18,7 @@ fn anonymous(cluster: &Cluster) -> Tls {
     Tls { ca: Some(cluster.path("ca.pem")), ..Tls::default() }
 }
 
-/// A folder with another CA, and its certificate for the host of `cluster`'s first member.
+/// Writes the files of another cluster, whose CA issues a certificate for the host of `cluster`'s first member.
 async fn other_authority(cluster: &Cluster) -> Cluster {
     let other = Cluster::of(1, Mode::default()).init().await;
     succeeds(&mut cert(&other, &format!("member n0 {} --valid-for 90d", cluster.subnet.host(0)))).await;
@@ -80,7 +81,8 @@ async fn the_client_ports_own_ca_admits_its_clients_alone_and_no_peer() {
     assert!(expiry("client_port") < expiry("member") && expiry("member") < expiry("client_ca"));
     assert!(succeeds(epiraft().arg("check-config").arg(cluster.config(0))).await.contains("client_port certificate"));
 
-    // n1 trusts both CAs, so it gets as far as showing what the clients' CA has issued in its name.
+    // Give n1 a member certificate from the clients' CA. n1 trusts both CAs, so it starts and presents that certificate
+    // to n0.
     succeeds(&mut cert(&clients, "member n1 localhost")).await;
     for file in ["n1/member.pem", "n1/member-key.pem"] {
         fs::copy(clients.path(file), cluster.path(file)).unwrap();

@@ -1,4 +1,4 @@
-//! A member that has fallen behind, or lost its data, returns under load with no operator.
+//! A member that has fallen behind or lost its data rejoins under load, without an operator.
 
 use std::fs;
 use std::path::Path;
@@ -9,7 +9,7 @@ use crate::harness::folders::files;
 use crate::harness::{Cluster, until};
 use crate::history::Workload;
 
-/// Returns all that the harmed member printed.
+/// Kills the leader, applies `harm` to its data folder, and checks that it rejoins as a voter. Returns its log.
 async fn regains_its_vote(mode: Mode, harm: fn(&Path)) -> String {
     let mut cluster = Cluster::of(3, mode).start().await;
     let workload = Workload::start(&cluster).await;

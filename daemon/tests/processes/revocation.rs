@@ -124,7 +124,7 @@ async fn a_revocation_outlives_renewals_and_a_rotation() {
     assert!(admits(&cluster, 0, &holder(&cluster, "early")).await);
 }
 
-/// Keeps a holder's present certificate and key under another stem, in a folder where `cert` does not look.
+/// Copies a certificate and its key to `kept/{copy}`, where `epiraft cert` does not look.
 fn keep(cluster: &Cluster, stem: &str, copy: &str) {
     fs::create_dir_all(cluster.path("kept")).unwrap();
     for suffix in [".pem", "-key.pem"] {
@@ -149,7 +149,8 @@ async fn revoking_a_name_covers_all_its_certificates_so_far_and_no_later_one() {
     }
     assert!(said.contains("Revoked 3 certificates of `app`") && !said.contains("no record"), "{said}");
 
-    // Deleting a client's files neither revokes it nor hides it. A member of the same name is another holder.
+    // A client can still be revoked after its files are deleted. A member with the same name is a separate holder, so
+    // the bare name becomes ambiguous.
     keep(&cluster, "app", "last");
     ["app.pem", "app-key.pem"].iter().for_each(|file| fs::remove_file(cluster.path(file)).unwrap());
     run(&cluster, &["member app localhost"]).await;
@@ -164,7 +165,7 @@ async fn revoking_a_name_covers_all_its_certificates_so_far_and_no_later_one() {
 async fn a_folder_without_a_record_says_so_and_keeps_one_from_then_on() {
     let cluster = Cluster::of(1, Mode::default()).start().await;
     let (out, member) = (cluster.path("elsewhere"), format!("n1={}", cluster.subnet.host(1)));
-    // Older releases wrote no such file.
+    // Imitate a folder from an older release, which kept no record of issued certificates.
     let _ = fs::remove_file(cluster.path("issued-certificates.txt"));
     let said = run(&cluster, &["renew client", "revoke client"]).await;
     assert!(said.contains("Revoked 2 certificates") && said.contains("no record"), "{said}");
@@ -180,7 +181,8 @@ async fn a_folder_without_a_record_says_so_and_keeps_one_from_then_on() {
 async fn a_revoked_member_loses_its_links_and_its_relays_until_it_is_renewed() {
     let mut cluster = Cluster::of(3, Mode::Tree).option("--priority=n1,n2=never").start_voting().await;
     cluster.until_meshed().await;
-    // A member would take up the list by itself. These two read their CA from elsewhere, so no list lies beside it.
+    // A member reloads a revocation list that appears beside its CA file without a signal. To control when n1 and n2
+    // see the list, make them load their CA from a folder that will have none.
     for member in [1, 2] {
         fs::create_dir_all(cluster.path("bare")).unwrap();
         fs::copy(cluster.path("ca.pem"), cluster.path("bare/ca.pem")).unwrap();

@@ -1,4 +1,4 @@
-//! Data folders that are put back from an older copy, as a virtual machine's snapshot does.
+//! Data folders that are rolled back to an older copy, as when a virtual machine is restored from a snapshot.
 
 use std::cmp::Ordering;
 use std::time::Duration;
@@ -12,7 +12,8 @@ use crate::harness::folders::{copy, find_in_log, set_aside};
 use crate::harness::{Cluster, until};
 
 const LOST_PUTS: usize = 20;
-/// The history that replaces the lost one may be shorter than it, or longer.
+/// How many puts follow the rollback. The log that replaces the lost entries is shorter than the old log in one case,
+/// and longer in the other.
 const LATER_PUTS: [usize; 2] = [1, 2 * LOST_PUTS];
 const TERM: &str = "epiraft_term";
 
@@ -31,14 +32,16 @@ async fn put_many(cluster: &Cluster, member: usize, count: usize, value: &str) {
     }
 }
 
-/// The term in which the rolled-back majority elects its leader, beside that of the history that it has forgotten.
+/// The term in which the rolled-back majority elects its leader, compared with the term of the entries that it has
+/// lost.
 #[derive(Clone, Copy, PartialEq)]
 enum Term {
     Later,
     Same,
 }
 
-/// n0 and n1 acknowledge puts without n2. n1 is rolled back, and writes another history with n2. Then n0 returns.
+/// Checks that a member stops when the cluster has lost entries that it committed. n0 and n1 acknowledge puts without
+/// n2. Then n1 is rolled back, and commits different entries with n2. Finally n0 returns.
 ///
 /// The members in `never` cannot lead, which leaves one candidate for each election.
 async fn the_witness_stops(term: Term, never: &str, later_puts: usize) {
@@ -105,7 +108,8 @@ async fn a_leader_that_leads_one_term_twice_stops_the_member_that_followed_it() 
     join_all(LATER_PUTS.map(|puts| the_witness_stops(Term::Same, "n0,n2", puts))).await;
 }
 
-/// n0 leads throughout, and n1 is rolled back.
+/// Rolls n1 back while n0 keeps leading. The leader must notice the log regression, unregister n1's data folder, and
+/// register it again once n1 has caught up.
 async fn loses_its_vote_and_regains_it(mode: Mode) {
     const COMMITTED: &str = "epiraft_commit_index";
     let mut cluster = Cluster::of(3, mode).option("--priority=n1,n2=never").start_voting().await;
@@ -113,7 +117,7 @@ async fn loses_its_vote_and_regains_it(mode: Mode) {
     keep_copy(&cluster, 1);
     cluster.start(1);
     cluster.until_serving().await;
-    // Without n2, the leader is sure to have counted what n1 acknowledges.
+    // With n2 stopped, every commit needs n1, so the leader is sure to have recorded n1's acknowledgements.
     cluster.signal(&[2], Signal::STOP);
     put_many(&cluster, 0, LOST_PUTS, "acknowledged").await;
     cluster.signal(&[2], Signal::CONT);
@@ -123,7 +127,7 @@ async fn loses_its_vote_and_regains_it(mode: Mode) {
     cluster.kill(&[1]).await;
     roll_back(&cluster, 1);
     cluster.start(1);
-    // No client writes, so these are the entries that take the vote and give it back.
+    // No client writes, so the next two entries are the ones that unregister and register n1's data folder.
     let taken = format!("the vote is taken and given back in mode {mode}");
     until(&taken, async || cluster.metric(0, COMMITTED) >= Some(before + 2.0)).await;
     cluster.until_logged(0, &["WARN", "n1", "acknowledged"]).await;

@@ -1,4 +1,4 @@
-//! A TLS client whose handshake can be halted halfway, and which tells whether a session was resumed.
+//! A TLS client that can pause in the middle of its handshake, and that reports whether a session was resumed.
 
 use std::io::{Read, Write};
 use std::net::{SocketAddr, TcpStream};
@@ -11,7 +11,7 @@ use rustls::{ClientConfig, ClientConnection, HandshakeKind, RootCertStore, Strea
 
 use crate::harness::DEADLINE;
 
-/// Its connections share a cache of sessions.
+/// Opens TLS connections that share one session cache, so that a later connection can resume an earlier session.
 pub struct Dialler(Arc<ClientConfig>);
 
 impl Dialler {
@@ -34,7 +34,8 @@ impl Dialler {
         }))
     }
 
-    /// Returns once the server has answered the first message, and before the client has shown its certificate.
+    /// Starts a handshake, and returns once the server has answered the ClientHello. The client has not sent its
+    /// certificate yet.
     pub fn begin(&self, endpoint: &str) -> Session {
         let address: SocketAddr = endpoint.parse().unwrap();
         let mut socket = TcpStream::connect(address).unwrap();
@@ -53,7 +54,8 @@ impl Dialler {
 pub struct Session(StreamOwned<ClientConnection, TcpStream>);
 
 impl Session {
-    /// Finishes the handshake if need be, and asks for something that both TCP ports serve.
+    /// Finishes the handshake if necessary, and returns whether the server answers a request that both the client port
+    /// and the metrics port serve.
     pub fn is_served(&mut self) -> bool {
         let mut answer = [0; 4096];
         let asked = self.0.write_all(b"HEAD /version HTTP/1.1\r\nhost: member\r\n\r\n");

@@ -26,14 +26,15 @@ async fn next<Message>(answers: &mut Streaming<Message>) -> Result<Message, clie
     answer.map(|message| message.expect("the stream goes on"))
 }
 
-/// A stream that asks for a leader.
+/// Opens a watch on `key` that requires a leader.
 async fn watch(channel: Channel, start_revision: i64) -> Streaming<WatchResponse> {
     let create = WatchCreateRequest { key: "key".into(), start_revision, ..Default::default() };
     let request = WatchRequest { request_union: Some(RequestUnion::CreateRequest(create)) };
     client::watch(channel, request).await.unwrap().1
 }
 
-/// Checks that the revisions come one by one. Gives the first that did not come, and the compaction that stopped it.
+/// Reads the events of revisions `due..=last`, and checks that none is skipped. If the watch is cancelled, the error
+/// holds the first missing revision and the compaction revision.
 async fn read_through(answers: &mut Streaming<WatchResponse>, mut due: i64, last: i64) -> Result<(), (i64, i64)> {
     while due <= last {
         let answer = next(answers).await.unwrap();
@@ -143,7 +144,7 @@ async fn a_lease_kept_alive_at_a_follower_outlives_the_leader_and_then_expires_o
     let (ttl, id) = (LIFE.as_secs() as i64, 7);
     leases.lease_grant(LeaseGrantRequest { ttl, id }).await.unwrap();
     client.0.put(PutRequest { key: "key".into(), lease: id, ..Default::default() }).await.unwrap();
-    // Gives the time just before a renewal that was acknowledged.
+    // If a renewal is acknowledged, this returns the time just before it was sent.
     let mut renew = async || {
         let asked = Instant::now();
         let answers = leases.lease_keep_alive(stream::iter([LeaseKeepAliveRequest { id }])).await;
@@ -174,7 +175,7 @@ async fn a_watcher_at_a_member_that_installs_a_snapshot_misses_nothing_unawares(
         if compacts {
             client.0.compact(CompactionRequest { revision: last, physical: true }).await.unwrap();
         }
-        // With the others away, the watch is sure to be there before the snapshot.
+        // Stop the other members, so that the watch is sure to exist before the snapshot arrives.
         let others = cluster.all_but(behind);
         cluster.kill(&others).await;
         cluster.start(behind);
@@ -217,7 +218,7 @@ async fn watchers_that_stall_or_start_far_back_cost_little_memory_and_stop_no_wr
     }
     assert_eq!(last, 500_101);
     assert_eq!(read_through(&mut reader, 2, last).await, Ok(()));
-    // Each of the 200 is owed at least 10 MB.
+    // Each of the 200 stalled watchers has at least 10 MB of events pending.
     let grown = cluster.metric(0, MEMORY).unwrap() - before;
     assert!(grown < 500e6, "the member grew by {grown} bytes");
 }

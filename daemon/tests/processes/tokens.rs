@@ -1,4 +1,4 @@
-//! How long a token lasts: by time without use, at every member, and through restarts.
+//! When a token expires: after a time without use, at every member alike, and across restarts.
 
 use std::fs;
 use std::time::Instant;
@@ -13,7 +13,7 @@ use crate::harness::folders::edit;
 use crate::harness::users::{BAD_TOKEN, Login};
 use crate::harness::{Cluster, eventually, until};
 
-/// Whether the member takes the token, once it gives a verdict at all.
+/// Returns whether the member accepts the token. It retries on errors that are unrelated to the token.
 async fn takes(channel: &Channel, token: &Token) -> bool {
     let read = RangeRequest { key: "key".into(), serializable: true, ..Default::default() };
     eventually("a verdict on the token", async || {
@@ -25,7 +25,7 @@ async fn takes(channel: &Channel, token: &Token) -> bool {
     .await
 }
 
-/// Uses the token for twice its lifetime, and returns whether it lasts.
+/// Keeps using the token for twice its lifetime, and returns whether it is still valid.
 async fn lasts_in_use(channel: &Channel, token: &Token) -> bool {
     let began = Instant::now();
     while began.elapsed() < 2 * LIFETIME && takes(channel, token).await {
@@ -34,7 +34,8 @@ async fn lasts_in_use(channel: &Channel, token: &Token) -> bool {
     takes(channel, token).await
 }
 
-/// Whether use renews a token: on the connection that logged in, on another one, and at another member.
+/// Returns whether using a token renews it in three cases: on the connection that logged in, on another connection to
+/// the same member, and at another member.
 async fn renewals(setting: &str, max_level: &str) -> [bool; 3] {
     let mut cluster = Cluster::of(2, Mode::Tree).with("auth", SHORT_TOKENS).with("auth", setting).init().await;
     for member in cluster.all() {
@@ -73,7 +74,7 @@ async fn extend_tokens_makes_every_use_renew_a_token_or_none() {
     assert_eq!([every, none], [[true; 3], [false; 3]]);
 }
 
-/// Waits until the member takes the token, or refuses it as invalid.
+/// Waits until the member either accepts the token or rejects it as invalid.
 async fn verdict(login: &Login) -> Result<(), String> {
     eventually("a verdict", async || {
         Some(login.has("key").map(drop)).filter(|it| it.is_ok() || *it == Err(BAD_TOKEN.into()))
@@ -81,7 +82,7 @@ async fn verdict(login: &Login) -> Result<(), String> {
     .await
 }
 
-/// Makes the member's folder look as if its machine had been rebooted, by changing the boot id in its clock's file.
+/// Imitates a reboot of the member's machine, by changing the boot id in its `token-clock` file.
 fn reboot(cluster: &Cluster, member: usize) {
     edit(&cluster.data(member).join("token-clock"), |bytes| {
         bytes[12] ^= 1;
@@ -109,13 +110,13 @@ async fn an_ended_token_stays_ended_through_restarts_reboots_and_an_emptied_fold
         }
     };
 
-    // It ends while the whole cluster is down, so no member has ever refused it.
+    // The short token expires while the whole cluster is down, so no member has had a chance to reject it.
     cluster.kill(&[0, 1, 2]).await;
     sleep(LIFETIME).await;
     cluster.start_each(&[0, 1, 2]);
     only_the_long_one_lives(&cluster).await;
 
-    // One member knows the time, and the others learn it from that one.
+    // Only n1 keeps its token clock. n0 and n2 must learn the time from it.
     cluster.kill(&[0, 1, 2]).await;
     reboot(&cluster, 0);
     fs::remove_dir_all(cluster.data(2)).unwrap();

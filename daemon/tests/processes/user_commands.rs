@@ -21,7 +21,7 @@ async fn users_and_roles_are_managed_and_authentication_goes_on_and_off() {
     fails(&mut cluster.command("user add root"), 1, "the password is empty").await;
     fails(&mut cluster.command("user add root:secret"), 1, "no `:`").await;
     fs::write(cluster.path("secret"), password("root") + "\n").unwrap();
-    // While authentication is off, a user that does not exist yet is no hindrance.
+    // While authentication is off, a command may log in as a user that does not exist yet.
     as_root(cluster, "user add root --new-password-file secret").await;
     assert_eq!(as_root(cluster, "auth enable").await, "Gave the user root the role root.\nAuthentication is on.\n");
     assert!(succeeds(&mut cluster.command("auth status --json")).await.contains(r#""enabled":true"#));
@@ -48,7 +48,7 @@ async fn users_and_roles_are_managed_and_authentication_goes_on_and_off() {
     assert_eq!(finish(&mut by("root", cluster.command("user passwd root")), "another\n").await.0, Some(0));
     fails(&mut by("root", cluster.command("auth disable")), 1, "authentication failed").await;
     fs::write(cluster.path("secret"), "another").unwrap();
-    // The file goes before the environment.
+    // `--password-file` takes precedence over the password in the environment.
     as_root(cluster, "auth disable --password-file secret").await;
     assert_eq!(succeeds(&mut cluster.command("auth status")).await, "Authentication is off.\n");
 }

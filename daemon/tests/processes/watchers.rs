@@ -10,9 +10,10 @@ use tokio::task::JoinSet;
 
 use crate::harness::until;
 
-/// That of a fresh cluster's first write.
+/// The revision of the first write to a new cluster.
 const FIRST_REVISION: i64 = 2;
-/// More than a client of the history writes, and little of a bulk load.
+/// How much of each value a watcher keeps. The workload's values fit completely, and bulk values are cut to save
+/// memory.
 const KEPT_VALUE_BYTES: usize = 64;
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
 
@@ -25,7 +26,7 @@ pub struct Watchers {
 }
 
 impl Watchers {
-    /// Starts a watcher at `first`. After a break it goes on wherever `next` says.
+    /// Starts a watcher on the channel `first`. When its stream breaks, it resumes on the channel that `next` returns.
     pub fn add(&mut self, first: Channel, next: impl Fn() -> Channel + Send + 'static) {
         let seen = Seen::default();
         self.seen.push(seen.clone());
@@ -39,7 +40,8 @@ impl Watchers {
         });
     }
 
-    /// Each saw every revision once and in order, with the values that were acknowledged. A revision must have one change.
+    /// Checks that each watcher saw every revision once and in order, with the acknowledged values. It assumes that
+    /// each revision changes one key.
     pub async fn check(mut self, acknowledged: &[(i64, &str)]) {
         let last = acknowledged.iter().map(|(revision, _)| *revision).max().expect("there were writes");
         let count = (last - FIRST_REVISION + 1) as usize;
@@ -61,7 +63,7 @@ impl Watchers {
     }
 }
 
-/// Returns when the stream breaks.
+/// Watches all keys from the first revision that is not in `seen`, and appends the events until the stream breaks.
 async fn follow(channel: Channel, seen: &Seen) {
     let mut due = FIRST_REVISION + seen.lock().unwrap().len() as i64;
     let all =

@@ -17,7 +17,8 @@ impl WallClock {
     async fn start_member(cluster: &mut Cluster, member: usize, offset: &str) -> Self {
         let clock = Self(cluster.path("clock"));
         clock.set(offset);
-        // The wrapper fixes the offset for good, so it is only asked where its library is.
+        // The `faketime` wrapper cannot change the offset while a program runs, so it is used only to locate its
+        // library.
         let library = succeeds(tool("faketime").args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"])).await;
         let mut run = cluster.run_command(member);
         run.env("LD_PRELOAD", library.trim()).env("FAKETIME_TIMESTAMP_FILE", &clock.0);

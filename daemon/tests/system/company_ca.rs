@@ -19,7 +19,7 @@ fn join(cluster: &Cluster, parts: &[&str], whole: &str) {
     fs::write(cluster.path(whole), bytes).unwrap();
 }
 
-/// Makes `root`, and `issuing` beneath it.
+/// Makes a root CA named `root`, and an intermediate CA named `issuing`.
 async fn make_authorities(cluster: &Cluster) {
     make(cluster, "root", RSA).await;
     make(cluster, "issuing", &format!("{P256} -CA root.pem -CAkey root-key.pem")).await;
@@ -73,7 +73,7 @@ async fn a_cluster_moves_to_dns_and_ip_names_one_member_at_a_time_and_then_grows
             join(&cluster, &["converted"], &file);
         }
         assert!(fs::read_to_string(cluster.path(&file)).unwrap().contains(&format!("BEGIN {label} KEY")));
-        // A restart makes new links, with peers on either kind of name.
+        // The restart forces new handshakes, while some peers have URI names and others have DNS or IP names.
         cluster.kill(&[member]).await;
         cluster.start(member);
         cluster.until_serving().await;
@@ -86,7 +86,7 @@ async fn a_cluster_moves_to_dns_and_ip_names_one_member_at_a_time_and_then_grows
     assert!(cluster.all().all(|member| !cluster.log(member).contains("ending a link")));
     cluster.client(0).await.put("key", "value").await.unwrap();
 
-    // `member add` takes up a folder that is there, and then needs no CA.
+    // If the new member's folder exists already, `member add` uses it and needs no CA key.
     fs::create_dir(cluster.home(3)).unwrap();
     join(&cluster, &["root.pem"], "n3/ca.pem");
     fs::remove_file(cluster.path("ca-key.pem")).unwrap();
@@ -110,7 +110,7 @@ async fn a_cluster_moves_to_dns_and_ip_names_one_member_at_a_time_and_then_grows
     cluster.until_logged(0, &["ending a link", "n3"]).await;
 }
 
-/// The first of two members, running with the company's certificates. The second has only its files.
+/// Writes the files of two members with certificates from the company's CA, and starts only n0.
 async fn first_of_two(tables: &str) -> Cluster {
     let mut cluster = Cluster::of(2, Mode::default()).init().await;
     make_authorities(&cluster).await;
@@ -145,7 +145,8 @@ async fn no_other_certificate_from_the_same_ca_passes_for_a_member() {
         fails(epiraft().arg("check-config").arg(cluster.config(1)), 78, complaint).await;
     }
 
-    // Its own file lets each of these pass, so it is the peer that refuses them. The first has the common name `n1`.
+    // n1's own config file accepts each of these certificates, so n0 must be the one that refuses them. Their common
+    // name is `n1`, which must not count.
     cluster.edit_config(1, "'db1.test'", "'own.test'");
     cluster.edit_config(1, "'db9.test'", "'other.test'");
     for (names, reason) in [("DNS:*.test", "not_a_member"), ("DNS:db1.test,DNS:db9.test", "wrong_name")] {
@@ -165,7 +166,7 @@ async fn openssls_lists_are_read_as_pem_and_der_and_hold_when_out_of_date() {
     cluster.start(1);
     until("the two are linked", async || cluster.metric(0, "epiraft_has_leader") == Some(1.0)).await;
 
-    // The client port's own list does not bind peers. It is DER, of version 1.
+    // The client port's own revocation list does not apply to peers. This list has version 1 and is in DER.
     as_authority(&cluster, "issuing", "-revoke n1/member.pem").await;
     as_authority(&cluster, "issuing", "-gencrl -crldays 1 -out first").await;
     openssl(&cluster, "crl -in first -outform DER -out n0/clients.der").await;
@@ -174,7 +175,7 @@ async fn openssls_lists_are_read_as_pem_and_der_and_hold_when_out_of_date() {
     assert!(is_served(&cluster, "app").await && !is_served(&cluster, "n1/member").await);
     assert!(!cluster.log(0).contains("ending a link"));
 
-    // Each list of a CA counts, and not only its first. A reason makes this one version 2.
+    // If a file holds several lists from one CA, all of them count. Giving a reason makes this a version 2 list.
     as_authority(&cluster, "issuing", "-revoke app.pem -crl_reason keyCompromise").await;
     let dates = "-crl_lastupdate 20200101000000Z -crl_nextupdate 20200201000000Z";
     as_authority(&cluster, "issuing", &format!("-gencrl {dates} -out stale")).await;
@@ -186,7 +187,7 @@ async fn openssls_lists_are_read_as_pem_and_der_and_hold_when_out_of_date() {
     issue(&cluster, "job", P256, "DNS:job.test", "clientAuth").await;
     assert!(is_served(&cluster, "job").await && !is_served(&cluster, "app").await);
 
-    // A revoked intermediate CA takes all that it has issued with it, even where it is trusted by name.
+    // Revoking an intermediate CA revokes everything that it issued, even if the intermediate is itself in the CA file.
     as_authority(&cluster, "root", "-revoke issuing.pem").await;
     as_authority(&cluster, "root", "-gencrl -crldays 1 -out n0/clients.der").await;
     openssl(&cluster, "x509 -in job.pem -out bare.pem").await;
@@ -196,7 +197,7 @@ async fn openssls_lists_are_read_as_pem_and_der_and_hold_when_out_of_date() {
     cluster.reload(0).await;
     assert!(!is_served(&cluster, "job").await && !is_served(&cluster, "bare").await);
 
-    // The root's name on another key.
+    // Sign a list with a CA that has the root's name but another key.
     make(&cluster, "root", P256).await;
     as_authority(&cluster, "root", "-gencrl -crldays 1 -out n0/list").await;
     fails(epiraft().arg("check-config").arg(cluster.config(0)), 78, "no trusted CA has signed").await;

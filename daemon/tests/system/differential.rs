@@ -16,7 +16,7 @@ use serde_json::Value;
 use crate::harness::{CLIENT_PORT, Cluster, PEER_PORT, Process, http, until};
 use crate::tool;
 
-/// Few, because etcd leaves the order of ties open, and keeps it only in short lists.
+/// The keys that requests use. There are few, because etcd's sort keeps the order of ties only in short lists.
 const KEYS: [&str; 9] = ["", "\0", "a", "aa", "ab", "b", "ba", "c", "d"];
 
 /// Starts an etcd beside a cluster of one, and returns it with its client address.
@@ -32,7 +32,7 @@ pub async fn start_etcd(cluster: &Cluster) -> (Process, String) {
     (process, address)
 }
 
-/// An answer without the numbers that name its cluster, member and term.
+/// Normalises an answer for comparison, by removing the cluster id, member id and term.
 pub fn essence(answer: Result<impl serde::Serialize, Status>) -> Result<Value, (Code, String)> {
     let answer = answer.map_err(|status| (status.code(), status.message().to_owned()))?;
     let mut answer = serde_json::to_value(answer).unwrap();
@@ -55,7 +55,7 @@ fn word(random: &mut StdRng) -> Bytes {
     KEYS[random.random_range(0..KEYS.len())].into()
 }
 
-/// Mostly zero, which leaves an option out.
+/// Returns a value for an optional field. It is usually zero, which means that the option is not set.
 fn option(random: &mut StdRng, most: i64) -> i64 {
     if random.random_bool(0.2) { random.random_range(-1..=most) } else { 0 }
 }
@@ -106,7 +106,8 @@ fn comparison(random: &mut StdRng, revision: i64) -> Compare {
     Compare { result: random.random_range(0..4), target, key: word(random), range_end: word(random), target_union }
 }
 
-/// A txn has deletes or puts that keep something, never both: etcd can crash on keeping what it has just deleted.
+/// Generates a txn. It contains either deletes or puts with `ignore_value` and `ignore_lease`, never both, because etcd
+/// can crash on such a put of a key that the txn has just deleted.
 fn txn(random: &mut StdRng, revision: i64, deletes: bool, levels: u32) -> TxnRequest {
     let operation = |random: &mut StdRng| RequestOp {
         request: match random.random_range(0..50) {
@@ -131,7 +132,7 @@ fn watch(random: &mut StdRng, compacted: i64, revision: i64) -> WatchRequest {
     let request = WatchCreateRequest {
         key: word(random),
         range_end: word(random),
-        // At the mark itself, etcd has lost deletions and previous values.
+        // Avoid starting exactly at the compaction revision, where etcd has lost deletions and previous values.
         start_revision: if start == compacted { 0 } else { start },
         filters: Vec::from_iter(Some(random.random_range(0..6)).filter(|&filter| filter < 2)),
         prev_kv: random.random(),
@@ -146,7 +147,8 @@ pub async fn next(answers: &mut Streaming<WatchResponse>) -> WatchResponse {
     WatchResponse { header: None, ..answer.expect("a watch fell silent").unwrap().unwrap() }
 }
 
-/// Opens one watch on both, and returns the check to make after the writes. That gives the number of events.
+/// Opens the same watch at both servers. Returns a check to run after the writes, which compares the events and returns
+/// their number.
 async fn watch_both(channels: &[Channel; 2], request: WatchRequest) -> impl AsyncFnOnce() -> usize + use<> {
     let (sender, mut ours) = client::watch(channels[0].clone(), request.clone()).await.unwrap();
     let (_, mut theirs) = client::watch(channels[1].clone(), request.clone()).await.unwrap();

@@ -16,7 +16,7 @@ fn value(number: usize) -> String {
     format!("{number:08}").repeat(16 << 10)
 }
 
-/// Takes all the room on a small disk, with the file that it returns.
+/// Fills a small disk with one file, and returns that file's path.
 fn fill(disk: &Path) -> PathBuf {
     let ballast = disk.join("ballast");
     let filled = fs::write(&ballast, vec![1; (DISK_MEBIBYTES as usize) << 20]);
@@ -24,7 +24,8 @@ fn fill(disk: &Path) -> PathBuf {
     ballast
 }
 
-/// The leader's disk fills, first under its snapshots and then under its log, and later has room again.
+/// Fills the leader's disk, so that first its snapshots and then its log writes fail. Later it frees the space, and
+/// checks that nothing was lost.
 async fn fill_and_free(namespace: Namespace, size: usize) {
     let builder = Cluster::of(size, Mode::Tree).with("replication", r#"request_timeout = "2s""#);
     let mut cluster = builder.with_frequent_snapshots().init().await;
@@ -38,7 +39,7 @@ async fn fill_and_free(namespace: Namespace, size: usize) {
     let full = cluster.leader().await;
     let ballast = fill(&cluster.data(full));
 
-    // The present segment has its room already, so some writes still fit.
+    // The current log segment is preallocated, so some writes still succeed.
     let (mut client, mut acknowledged, mut numbers) = (cluster.client((full + 1) % size).await, Vec::new(), 0..);
     let mut write = async || {
         let number = numbers.next().unwrap();
@@ -121,14 +122,16 @@ fn what_a_failed_sync_left_in_the_cache_is_written_again() {
         cluster.client(0).await.put("before", &value(0)).await.unwrap();
         cluster.kill(&[0]).await;
 
-        // The zeros that fill the segment become holes in the image, so writing there takes room in the backing store.
+        // Turn the segment's preallocated zeros into holes in the image, so that writing there needs space in the
+        // backing store.
         namespace.unmount(&data).await;
         succeeds(tool("fallocate").arg("--dig-holes").arg(&image)).await;
         namespace.mount_image(&image, &data).await;
         cluster.start(0);
         cluster.until_serving().await;
         let ballast = fill(&backing);
-        // A loop device may report success for a request of which only the first block had room. This takes several.
+        // A loop device may report success for a request although only its first block was written. So this value is
+        // large enough to need several requests.
         assert!(cluster.client(0).await.put("failed", &value(1).repeat(11)).await.is_err());
         let (code, output) = cluster.ended(0).await;
         assert!(code != Some(0) && output.contains("os error"), "{code:?}: {output}");

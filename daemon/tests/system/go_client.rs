@@ -12,7 +12,7 @@ use crate::tool;
 const SOURCES: &str =
     concat!("/usr/share/gocode:", env!("CARGO_MANIFEST_DIR"), "/../target/go-sources/usr/share/gocode");
 
-/// A program from the folder `clients`, which ends at its first failure.
+/// A running Go program from the folder `clients`. It exits at its first failure.
 struct Program(Process);
 
 impl Program {
@@ -38,7 +38,7 @@ impl Program {
         Self(Process::start(&mut command, &cluster.path("go.log")))
     }
 
-    /// Has the program check that all of its work goes on from now, and waits for its word.
+    /// Tells the program to check that all of its work still makes progress, and waits until it reports success.
     async fn goes_on(&mut self, when: &str) {
         self.0.tell(when);
         until(&format!("the client goes on {when}"), async || {

@@ -1,4 +1,4 @@
-//! Clients whose demands take much memory, or a broken network, to act out.
+//! Misbehaving clients whose tests need much memory, a long time or a broken network.
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpStream;
@@ -49,11 +49,11 @@ async fn a_delete_of_millions_of_keys_holds_up_no_heartbeat_lease_or_local_read(
             for path in ["/livez", "/health?serializable=true"] {
                 assert_eq!(http(&cluster.endpoint(leader), path, "").unwrap().0, 200, "{path}");
             }
-            // A round counts if it ends before the delete shows.
+            // Count the round only if the delete was not visible yet when the round ended.
             rounds += usize::from(reader.get_serializable(&last_key).await.unwrap().is_some());
         }
         assert_eq!(delete.await.unwrap().unwrap().into_inner().deleted as usize, KEYS);
-        // Each round goes through the log, so only the first can be ahead of the delete.
+        // Each round commits a log entry, so only the first round can have come before the delete in the log.
         assert!(rounds >= 3, "{rounds} rounds were answered during the delete");
 
         until("the forgotten lease is due", async || Instant::now() > expiry).await;
@@ -76,7 +76,7 @@ async fn neither_waiting_reads_nor_a_lease_that_has_run_out_hold_up_keep_alives_
     let (healthy, late) = (Lease::grant(channel.clone(), 600).await, Lease::grant(channel.clone(), 1).await);
     let run_out = Instant::now() + Duration::from_secs(2);
 
-    // Each compares every key, and together they keep the applier busy for many seconds.
+    // Each txn compares every key, and together they keep the applier busy for many seconds.
     let all = bulk::range();
     let compare =
         Compare { key: all.key, range_end: all.range_end, result: CompareResult::Greater.into(), ..Default::default() };

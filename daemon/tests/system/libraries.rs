@@ -1,4 +1,4 @@
-//! Other languages' etcd clients each run a round from the folder `clients`.
+//! The Python and npm clients for etcd, each running a script from the folder `clients`.
 
 use crate::harness::auth::password;
 use crate::harness::{Cluster, Dev, Process, Subnet, succeeds};

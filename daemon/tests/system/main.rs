@@ -34,7 +34,8 @@ use std::process::Command;
 use harness::{BINARY, Cluster, Dev, Subnet, finish, succeeds, until};
 use protocol::Mode;
 
-/// With an empty environment, so that no proxy or endpoint set there can redirect it.
+/// Builds a command for an external program. Its environment holds only `PATH`, so that no proxy or endpoint setting
+/// can redirect it.
 fn tool(name: &str) -> Command {
     let mut command = Command::new(name);
     command.env_clear().envs(std::env::var_os("PATH").map(|path| ("PATH", path)));
@@ -105,7 +106,7 @@ async fn promtool_finds_no_fault_in_the_metrics() {
     assert_eq!(finish(tool("promtool").args(["check", "metrics"]), &page).await, (Some(0), String::new()));
 }
 
-/// A healthy member leaves some labelled series empty, and so off its page.
+/// Some labelled series have no values on a healthy member, so its `/metrics` omits them. This test fills them in.
 #[tokio::test]
 async fn promtool_finds_no_fault_in_the_series_that_appear_late() {
     let metrics = metrics::Metrics::new();
@@ -121,9 +122,9 @@ async fn systemd_finds_no_fault_in_the_unit() {
     let unit = include_str!("../../../systemd/epiraft.service");
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("epiraft.service");
-    // The check wants the program to exist, and here it is not installed.
+    // `systemd-analyze verify` requires the program to exist, and it is not installed here.
     fs::write(&path, unit.replace("/usr/bin/epiraft", BINARY)).unwrap();
-    // A misspelt key is only a warning, so any word about this unit counts as a fault.
+    // A misspelt key causes only a warning, so any mention of this unit counts as a failure.
     let report = succeeds(tool("systemd-analyze").arg("verify").arg(path)).await;
     assert!(!report.contains("epiraft"), "{report}");
 }

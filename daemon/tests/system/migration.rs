@@ -1,4 +1,4 @@
-//! A random history moves from etcd to epiraft and back, and is compared at each stop.
+//! Data from a random workload moves from etcd to epiraft and back, and is compared after each move.
 
 use std::path::Path;
 
@@ -23,7 +23,7 @@ fn number(value: &Value) -> i64 {
     value.as_str().unwrap().parse().unwrap()
 }
 
-/// Returns the revision that it reaches.
+/// Makes `steps` random writes, and returns the final revision.
 fn write_history(root: &Login, random: &mut StdRng, steps: usize) -> i64 {
     for _ in 0..steps {
         let [key, other] = [(); 2].map(|()| base64(&format!("app/{}", random.random_range(0..60))));
@@ -46,7 +46,8 @@ fn write_history(root: &Login, random: &mut StdRng, steps: usize) -> i64 {
     number(&root.post("kv/put", json!({ "key": base64("last") })).unwrap()["header"]["revision"])
 }
 
-/// All that a client can learn from `oldest` on, by the passwords that were set in etcd.
+/// Reads everything that a client can see from revision `oldest` on, logging in with the passwords that were set in
+/// etcd.
 async fn content(endpoint: &str, oldest: i64) -> (Vec<Value>, Vec<Event>) {
     let stranger = Login { endpoint: endpoint.to_owned(), token: String::new() };
     let root = eventually("root logs in", async || stranger.with_password("root", &password("root")).ok()).await;
@@ -141,7 +142,7 @@ async fn every_revision_lease_and_grant_survives_the_way_from_etcd_and_back() {
     restore.current_dir(cluster.path("")).args(["snapshot", "restore", "for-etcd"]);
     restore.args([format!("--initial-cluster=default={peer}"), format!("--initial-advertise-peer-urls={peer}")]);
     succeeds(&mut restore).await;
-    // It checks the whole tree of pages.
+    // `etcdctl snapshot status` checks the whole tree of pages in the file.
     succeeds(etcdctl(&address).args(["snapshot", "status"]).arg(cluster.path("for-etcd"))).await;
     let (_etcd, address) = start_etcd(&cluster).await;
     assert!(content(&address, oldest).await == moved, "etcd differs after the way back");

@@ -27,7 +27,8 @@ async fn promtool_passes_the_rules_and_every_alert_has_a_case() {
     }
 }
 
-/// The shipped files, with this cluster's addresses and with seconds for minutes.
+/// Starts Prometheus with the shipped config and alerts, changed to use this cluster's addresses and much shorter
+/// intervals.
 fn start_prometheus(cluster: &Cluster, address: &str) -> Process {
     let mut config = shipped("prometheus.yml").replace("15s", "250ms");
     for member in cluster.all() {
@@ -42,7 +43,7 @@ fn start_prometheus(cluster: &Cluster, address: &str) -> Process {
     Process::start(command.arg(format!("--web.listen-address={address}")), &cluster.path("prometheus.log"))
 }
 
-/// How many series of the answer hold a number.
+/// Runs a query, and returns how many of the resulting series have a value other than NaN.
 async fn count(address: &str, query: &str) -> usize {
     let mut command = curl(&format!("http://{address}/api/v1/query"));
     let (_, answer) = finish(command.arg("--data-urlencode").arg(format!("query={query}")), "").await;
@@ -103,7 +104,7 @@ async fn chromium_shows_the_tree_and_a_broken_link_and_keeps_a_zone_as_text() {
         ("<script", 0),
         ("<img", 0),
         ("secret-", 0),
-        // The console has this if the hash of the style is out of date.
+        // Chromium logs this text if the page's policy has an outdated hash of the style sheet.
         ("Content Security Policy", 0),
     ] {
         assert_eq!(output.matches(text).count(), times, "`{text}` in {output}");

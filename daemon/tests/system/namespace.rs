@@ -1,4 +1,5 @@
-//! Gives a test a network and a hosts file of its own, and breaks that network with nftables and tc.
+//! Runs a test in its own network and mount namespaces, where it can break the network with nftables and tc, and mount
+//! small or faulty disks.
 
 use std::fs;
 use std::net::UdpSocket;
@@ -10,14 +11,14 @@ use tempfile::NamedTempFile;
 use crate::harness::{CLIENT_PORT, Cluster, finish, succeeds};
 use crate::tool;
 
-/// Set for the copy of the test that runs inside, to the namespaces that it came from.
+/// The environment variable that marks the re-executed test. It holds the ids of the parent's namespaces.
 const OUTSIDE: &str = "EPIRAFT_TEST_OUTSIDE";
 
-/// Exists only inside the namespaces, so that no rule or mount can touch the machine's own.
+/// Proof that the test runs inside its own namespaces, so that no firewall rule or mount can affect the machine.
 pub struct Namespace(());
 
-/// Runs the calling test again in new namespaces, and there runs `test`. Moving a process takes `unshare`, or unsafe
-/// code. The namespaces end with the last process in them.
+/// Runs `test` in new network and mount namespaces. Entering namespaces in-process would need unsafe code, so this
+/// re-executes the calling test under `unshare`. The namespaces disappear when their last process exits.
 pub fn isolated(test: impl AsyncFnOnce(Namespace)) {
     let here = ["net", "mnt"].map(|kind| fs::read_link(format!("/proc/self/ns/{kind}")).unwrap().display().to_string());
     if let Ok(outside) = std::env::var(OUTSIDE) {
@@ -28,7 +29,8 @@ pub fn isolated(test: impl AsyncFnOnce(Namespace)) {
             test(Namespace(())).await;
         });
     }
-    // A closure's type is named after the function around it. The count below catches a wrong guess.
+    // Derive the test's name from the closure's type name, which contains the enclosing function. If that guess is
+    // wrong, no test runs, and the check for "1 passed" fails.
     let path = std::any::type_name_of_val(&test);
     let name = path.split_once("::").unwrap().1.trim_end_matches("::{{closure}}");
     let mut unshare = Command::new("unshare");
@@ -39,7 +41,8 @@ pub fn isolated(test: impl AsyncFnOnce(Namespace)) {
     assert!(output.status.success() && printed.contains(" 1 passed"), "{name} failed inside its namespaces");
 }
 
-/// Thaws its disk even if the test fails, since a process that waits for the disk cannot be killed.
+/// A frozen file system. Dropping it thaws the file system, even if the test fails, because a process that is blocked
+/// on it cannot be killed.
 pub struct Frozen(PathBuf);
 
 impl Drop for Frozen {
@@ -48,7 +51,7 @@ impl Drop for Frozen {
     }
 }
 
-/// Of the datagrams that a member sends, or of those that it is sent.
+/// Whether a limit applies to the datagrams that a member sends (`Up`) or receives (`Down`).
 #[derive(Clone, Copy)]
 pub enum Direction {
     Up,
@@ -69,13 +72,14 @@ impl Namespace {
         assert_eq!(finish(tool("tc").args(["-batch", "-"]), &script).await, (Some(0), String::new()));
     }
 
-    /// How many bytes have passed the limit on bandwidth.
+    /// Returns how many bytes have passed through the bandwidth limit.
     pub async fn shaped_bytes(&self) -> u64 {
         let class = succeeds(tool("tc").args(["-statistics", "class", "show", "dev", "lo", "classid", "1:1"])).await;
         class.split("Sent ").nth(1).and_then(|rest| rest.split(' ').next()?.parse().ok()).expect(&class)
     }
 
-    /// Lets datagrams pass only where `passes(from, to)`, in place of any earlier rules. Clients are not affected.
+    /// Replaces the firewall rules, so that a datagram between members arrives only if `passes(from, to)`. Clients are
+    /// not affected.
     pub async fn keep(&self, cluster: &Cluster, passes: impl Fn(usize, usize) -> bool) {
         let pairs = cluster.all().flat_map(|from| cluster.all_but(from).into_iter().map(move |to| (from, to)));
         let host = |member| cluster.subnet.host(member);
@@ -87,6 +91,7 @@ impl Namespace {
         self.drop_datagrams([]).await;
     }
 
+    /// Lowers the MTU of loopback, and drops a share of all datagrams at random.
     pub async fn narrow(&self, mtu: u32, loss_percent: u32) {
         succeeds(tool("ip").args(["link", "set", "lo", "mtu", &mtu.to_string()])).await;
         self.drop_datagrams([format!("numgen random mod 100 < {loss_percent}")]).await;
@@ -111,7 +116,7 @@ impl Namespace {
         self.drop_packets(matches.into_iter().map(|rule| format!("meta l4proto udp {rule}"))).await;
     }
 
-    /// They are dropped on arrival, so the sender gets no error. The rules change in one step.
+    /// Replaces the firewall rules atomically. Packets are dropped on arrival, so the sender gets no error.
     async fn drop_packets(&self, matches: impl IntoIterator<Item = String>) {
         let rules: String = matches.into_iter().map(|rule| format!("{rule} counter drop\n")).collect();
         let chain = format!("chain input {{\ntype filter hook input priority 0\n{rules}}}");
@@ -119,14 +124,14 @@ impl Namespace {
         assert_eq!(finish(tool("nft").args(["-f", "-"]), &script).await, (Some(0), String::new()));
     }
 
-    /// Puts a disk of this size at `folder`.
+    /// Mounts a tmpfs of the given size at `folder`.
     pub async fn small_disk(&self, folder: &Path, mebibytes: u32) {
         fs::create_dir_all(folder).unwrap();
         succeeds(tool("mount").args(["-t", "tmpfs", "-o", &format!("size={mebibytes}m"), "tmpfs"]).arg(folder)).await;
     }
 
-    /// Puts a new ext4 at `folder`, whose blocks are in the sparse file `image`. It has no journal, so a write that
-    /// fails harms only its own file.
+    /// Mounts a new ext4 file system at `folder`, backed by the sparse file `image`. It has no journal, so a failed
+    /// write harms only its own file.
     pub async fn ext4_disk(&self, image: &Path, folder: &Path) {
         succeeds(tool("mkfs.ext4").args(["-q", "-b", "4096", "-O", "^has_journal"]).arg(image).arg("24M")).await;
         fs::create_dir_all(folder).unwrap();
@@ -140,7 +145,7 @@ impl Namespace {
 
     /// Blocks every write to the disk at `folder`, until the result is dropped.
     pub async fn freeze(&self, folder: &Path) -> Frozen {
-        // Any other folder would stand for the disk around it, which is the machine's own.
+        // If `folder` were not a mount point, `fsfreeze` would freeze the machine's own disk.
         succeeds(tool("mountpoint").arg(folder)).await;
         succeeds(tool("fsfreeze").arg("--freeze").arg(folder)).await;
         Frozen(folder.to_owned())
@@ -154,7 +159,7 @@ impl Namespace {
         succeeds(tool("umount").arg(folder)).await;
     }
 
-    /// Makes the name server one that takes every query and never answers, for as long as the result lives.
+    /// Points the resolver at a name server that never answers, until the result is dropped.
     pub async fn silent_name_server(&self) -> (UdpSocket, NamedTempFile) {
         let file = NamedTempFile::new().unwrap();
         fs::write(file.path(), "nameserver 127.0.0.1\noptions timeout:30 attempts:2\n").unwrap();
@@ -162,7 +167,7 @@ impl Namespace {
         (UdpSocket::bind("127.0.0.1:53").unwrap(), file)
     }
 
-    /// A file that stands in for `/etc/hosts`.
+    /// Mounts a temporary file over `/etc/hosts`, and returns it.
     pub async fn hosts_file(&self) -> NamedTempFile {
         let file = NamedTempFile::new().unwrap();
         succeeds(tool("mount").arg("--bind").arg(file.path()).arg("/etc/hosts")).await;

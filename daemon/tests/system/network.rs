@@ -15,10 +15,11 @@ use crate::terms;
 const SERVICE_TIME: Duration = Duration::from_secs(8);
 /// Longer than a link's timeout and the longest wait before a campaign, together.
 const EVERY_TIMEOUT: Duration = Duration::from_secs(4);
-/// A client that waited out the member's own timeout would measure that, and not the cluster.
+/// How long a client waits before it retries. Waiting for the member's own request timeout would measure that timeout,
+/// and not how soon the cluster recovers.
 const PATIENCE: Duration = Duration::from_secs(1);
 
-/// A cluster with every link up, its leader, and the others.
+/// Starts a cluster, and waits until every link is up. Returns the cluster, its leader and the followers.
 async fn healthy(size: usize) -> (Cluster, usize, Vec<usize>) {
     let cluster = Cluster::of(size, Mode::Tree).start().await;
     cluster.until_meshed().await;
@@ -36,7 +37,7 @@ async fn write_and_read(client: &mut Client) -> Option<()> {
     Some(())
 }
 
-/// Every member of `group` serves a write and a linearizable read in time.
+/// Checks that every member of `group` serves a write and a linearizable read within `SERVICE_TIME`.
 async fn serves(cluster: &Cluster, group: &[usize]) {
     let (start, mut members) = (Instant::now(), JoinSet::new());
     for &member in group {
@@ -55,7 +56,7 @@ async fn serves(cluster: &Cluster, group: &[usize]) {
     members.join_all().await;
 }
 
-/// The group serves in time, and goes on until every timeout has had its chance to upset it.
+/// Checks that `group` serves in time, and that it keeps serving until every timeout could have fired.
 async fn serves_for_good(cluster: &Cluster, group: &[usize]) {
     let start = Instant::now();
     serves(cluster, group).await;
@@ -203,7 +204,7 @@ fn a_snapshot_crosses_a_narrow_lossy_path() {
     });
 }
 
-/// Three members that are not started, and whose files call them `n0.test` and so on.
+/// Writes the files of three members that know each other by the host names `n0.test`, `n1.test` and `n2.test`.
 async fn known_by_host_names() -> Cluster {
     let cluster = Cluster::of(3, Mode::Tree).init().await;
     for (file, member) in cluster.all().flat_map(|file| [0, 1, 2].map(|member| (file, member))) {

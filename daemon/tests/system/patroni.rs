@@ -17,7 +17,7 @@ use crate::tool;
 
 const LEADER_KEY: &str = "/service/test/leader";
 
-/// A Patroni and its PostgreSQL. Dropping it ends both without warning.
+/// One Patroni process and its PostgreSQL server. Dropping it kills both.
 struct Database {
     patroni: Process,
     host: String,
@@ -34,7 +34,8 @@ impl Database {
         Self::start_with(cluster, number, json!({})).await
     }
 
-    /// `etcd3` has further settings for Patroni's client. It finds the cluster's CA as `ca.pem`.
+    /// Starts Patroni with extra settings for its etcd client in `etcd3`. They can refer to the cluster's CA as
+    /// `ca.pem`.
     async fn start_with(cluster: &Cluster, number: usize, mut etcd3: Value) -> Self {
         etcd3["hosts"] = cluster.all().map(|member| cluster.endpoint(member)).collect();
         let (folder, host) = (TempDir::new().unwrap(), cluster.subnet.host(10 + number).to_string());
@@ -93,7 +94,7 @@ impl Drop for Database {
     }
 }
 
-/// The revision at which the leader key was made, and its lease.
+/// Returns the create revision and the lease of Patroni's leader key. Both change if Patroni loses the key.
 async fn tenure(cluster: &Cluster, member: usize) -> (i64, i64) {
     let mut client = cluster.client(member).await;
     let request = api::proto::RangeRequest { key: LEADER_KEY.into(), ..Default::default() };
@@ -162,7 +163,7 @@ fn patroni_logs_in_with_a_password_over_tls_and_again_after_its_token_expires() 
         assert_eq!(leader_key().await, before);
         assert!(primary.is("primary") && standby.is("replica"));
 
-        // Taking the key is a write, for which the second must log in again.
+        // Taking the leader key is a write, so the standby must log in again.
         drop(primary);
         until("the second is primary", async || standby.is("primary")).await;
         assert_eq!(as_root(&format!("get {LEADER_KEY} --values-only")).await.trim(), standby.host);

@@ -14,7 +14,7 @@ use crate::harness::faulty_disk::FaultyDisk;
 use crate::harness::lease::Lease;
 use crate::harness::{Cluster, DEADLINE, eventually, finish, soon, until};
 
-/// Three members on one disk whose syncs can be slowed, and their leader.
+/// Starts three members whose syncs can be delayed together. Returns the cluster, the disk and the leader.
 async fn on_a_faulty_disk() -> (Cluster, FaultyDisk, usize) {
     let (mut cluster, disk) = (Cluster::of(3, Mode::Tree).init().await, FaultyDisk::healthy());
     cluster.all().for_each(|member| cluster.start_on(member, &disk));

@@ -1,4 +1,4 @@
-//! Leases and catching up, behind links that carry less than clients want to write.
+//! Leases and catching up over links with less bandwidth than the clients' writes need.
 
 use std::time::{Duration, Instant};
 
@@ -17,7 +17,7 @@ use crate::{etcdctl, terms};
 
 const MEBIBYTE: usize = 1 << 20;
 
-/// A cluster with every link up, its leader, and a follower.
+/// Starts three members, and waits until every link is up. Returns the cluster, its leader and one follower.
 async fn three_members() -> (Cluster, usize, usize) {
     let cluster = Cluster::of(3, Mode::Tree).start_voting().await;
     cluster.until_meshed().await;
@@ -30,7 +30,7 @@ fn put_of(bytes: usize) -> PutRequest {
     PutRequest { key: "bulk".into(), value: vec![7; bytes].into(), ..Default::default() }
 }
 
-/// Clients that each put large values one after another, until the result is dropped.
+/// Starts clients that each put large values in a loop, until the result is dropped.
 async fn flood(cluster: &Cluster, member: usize, clients: usize, value_bytes: usize) -> JoinSet<()> {
     let (mut tasks, put) = (JoinSet::new(), put_of(value_bytes));
     let committed = cluster.metric(member, "epiraft_commit_index").unwrap();
@@ -59,7 +59,8 @@ async fn lease_at(cluster: &Cluster, member: usize, seconds: i64) -> Lease {
     Lease::grant(cluster.channel(member, &Tls::default()).await, seconds).await
 }
 
-/// etcdctl gives a lease up, and exits, when it gets no answer for as long as the last TTL that it was told.
+/// Starts `etcdctl lease keep-alive`. etcdctl gives up and exits if it gets no answer within the last TTL that it
+/// received.
 async fn etcdctl_holds(cluster: &Cluster, member: usize, lease: &Lease) -> Process {
     let mut command = etcdctl(&cluster.endpoint(member));
     command.args(["lease", "keep-alive", &format!("{:x}", lease.id)]);

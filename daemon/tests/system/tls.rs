@@ -45,7 +45,8 @@ async fn started(mut cluster: Cluster) -> Cluster {
     cluster
 }
 
-/// A member whose CA, and whose own and client's certificates, are all OpenSSL's.
+/// Starts a member whose CA, member certificate and client certificate are all made by OpenSSL, with the given key
+/// options.
 async fn with_keys(authority: &str, member: &str) -> Cluster {
     let cluster = unstarted().await;
     make(&cluster, "ca", authority).await;
@@ -72,7 +73,7 @@ async fn tls_1_2_is_served_with_forward_secrecy_and_modern_ciphers_alone() {
 
 #[tokio::test]
 async fn keys_on_p521_are_served() {
-    // The first has a client on that curve, and the second a CA too.
+    // In the first cluster only the client's key is on P-521. In the second, the CA's key is too.
     for cluster in [started(unstarted().await).await, with_keys(P521, P256).await] {
         make(&cluster, "wide", &format!("{P521} {LEAF}")).await;
         for version in VERSIONS {
@@ -81,7 +82,7 @@ async fn keys_on_p521_are_served() {
         let (go, line) = (etcdctl(&format!("https://{}", cluster.endpoint(0))), holding("wide"));
         assert_eq!(succeeds(&mut within(&cluster, go, &format!("--cacert ca.pem {line} put a b"))).await, "OK\n");
 
-        // The same CA's name on another key: only the signature tells them apart.
+        // Make a CA with the trusted CA's name but another key, so that only the signature tells them apart.
         fs::create_dir(cluster.path("other")).unwrap();
         let copy = "x509 -in ca.pem -signkey wide-key.pem -out other/ca.pem";
         succeeds(&mut within(&cluster, tool("openssl"), copy)).await;

@@ -1,4 +1,5 @@
-//! Where a member answers otherwise than Debian's etcd, on purpose. docs/reference/compatibility.md lists each case.
+//! The cases in which a member deliberately answers differently from Debian's etcd. docs/reference/compatibility.md
+//! lists them.
 
 use api::client::{self, Code, Streaming, Tls};
 use api::proto::request_op::Request;
@@ -21,14 +22,14 @@ fn refused(answer: &Answer, (code, text): (Code, &str)) {
     assert!(answer.as_ref().is_err_and(|error| error.0 == code && error.1.ends_with(text)), "{answer:?}");
 }
 
-/// We refuse what etcd serves.
+/// Checks that epiraft refuses a call with `refusal`, while etcd serves it.
 #[track_caller]
 fn stricter([ours, theirs]: [Answer; 2], refusal: (Code, &str)) {
     refused(&ours, refusal);
     assert!(theirs.is_ok(), "etcd refuses it too: {theirs:?}");
 }
 
-/// Asks only the member, where etcd lacks the call or would act on it.
+/// Makes a call only at the member, for calls that etcd lacks or that would change etcd's state.
 macro_rules! ours {
     ($pair:expr, $user:expr, $client:ident.$call:ident($request:expr)) => {{
         let [caller, _] = $pair.callers($user);
@@ -134,7 +135,7 @@ async fn a_watch_ends_with_what_it_relied_on() {
     done!(pair, "root", KvClient.put(put("r", 0)));
     let last = next(&mut revoked).await;
     assert!(last.canceled && last.events.is_empty() && last.cancel_reason.ends_with(DENIED.1), "{last:?}");
-    // Its token is as good as before.
+    // Losing one permission does not invalidate the user's token.
     done!(pair, "app", KvClient.put(put("a", 0)));
     assert_eq!(next(&mut kept).await.events.len(), 1);
 

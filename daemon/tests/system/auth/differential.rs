@@ -1,5 +1,5 @@
-//! Random users make random calls under random grants, at a member and at etcd, and the answers are compared. The
-//! requests keep clear of what `differences` covers.
+//! Random users make random calls under random grants, at a member and at etcd, and the answers must be equal. The
+//! requests avoid the deliberate differences that `differences.rs` covers.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Debug;
@@ -17,9 +17,10 @@ use crate::harness::auth::password;
 
 const USERS: [&str; 4] = ["root", "ann", "bob", "cy"];
 const ROLES: [&str; 4] = ["root", "red", "green", "blue"];
-/// In order.
+/// The keys that requests use, in ascending order.
 const KEYS: [&str; 9] = ["\0", "a", "aa", "ab", "b", "ba", "c", "ca", "d"];
-/// Each start has one end, because etcd mistakes a role's grants that differ only in their ends.
+/// The ranges that roles are granted. No two share a start, because etcd confuses grants of one role that differ only
+/// in their ends.
 const GRANTS: [(&str, &str); 8] =
     [("\0", "a"), ("a", "ab"), ("aa", ""), ("ab", "ba"), ("b", "c"), ("ba", ""), ("c", "\0"), ("ca", "d")];
 const KINDS: [PermissionType; 4] =
@@ -29,14 +30,15 @@ struct Run {
     pair: Pair,
     random: StdRng,
     is_enabled: bool,
-    /// Those whose token is good. They do not log in again, because etcd revokes only one of a user's tokens.
+    /// The users that hold a valid token. They do not log in again, because etcd revokes only one of a user's tokens.
     logged_in: BTreeSet<&'static str>,
-    /// How often each error came, and each call succeeded for a user other than root while authentication was on.
+    /// Counts each error text, and each call that succeeded for a user other than root with authentication on. The test
+    /// uses the counts to prove its coverage.
     seen: BTreeMap<String, usize>,
     mismatches: Vec<String>,
 }
 
-/// Gives whether the call succeeded.
+/// Makes a call at both servers, records any mismatch, and returns whether the call succeeded.
 macro_rules! compare {
     ($run:ident, $user:expr, $client:ident.$call:ident($request:expr)) => {{
         let request = $request;
@@ -93,7 +95,7 @@ impl Run {
         let (user, role) = (self.pick(&USERS), self.pick(&ROLES));
         let ((key, end), kind) = (self.pick(&GRANTS), self.pick(&KINDS));
         let granted = self.pick(&ROLES[1..]);
-        // The others would soon all be root.
+        // Only the user root may get the role root. Otherwise all users would soon have it.
         let held = if user == "root" { role } else { granted };
         let revokes_token = match self.random.random_range(0..100) {
             0..2 => compare!(self, by, AuthClient.user_delete(AuthUserDeleteRequest { name: user.into() })),

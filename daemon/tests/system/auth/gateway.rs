@@ -8,7 +8,8 @@ use crate::harness::auth::enable_with;
 use crate::harness::{Cluster, epiraft, succeeds};
 use crate::tool;
 
-/// Each line has the caller, the route, the HTTP status and the body. The keys are `a` and `b`.
+/// Each line holds the user (`-` for none), the route, the expected HTTP status and the request body. The base64 keys
+/// are `a` and `b`.
 const SCRIPT: &str = r#"
     - auth/authenticate 400 {"name": "root", "password": "one"}
     - auth/enable 400 {}
@@ -48,7 +49,7 @@ const SCRIPT: &str = r#"
     - kv/range 200 {"key": "YQ=="}
 "#;
 
-/// The status and the answer, whose header is cut down to its revision.
+/// Posts with curl. Returns the HTTP status and the response, whose header is reduced to its revision.
 async fn post(url: &str, body: &str, options: &[&str]) -> (String, Value) {
     let mut curl = tool("curl");
     curl.args(["--disable", "--silent", "--show-error", "--write-out", " %{http_code}", url, "--data", body]);

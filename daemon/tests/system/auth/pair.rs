@@ -18,7 +18,7 @@ pub const NOBODY: &str = "nobody";
 
 pub type Answer = Result<Value, (Code, String)>;
 
-/// Makes a call at both, as a user. Gives our answer and then etcd's.
+/// Makes a call as a user at both servers. Returns epiraft's answer and then etcd's.
 macro_rules! both {
     ($pair:expr, $user:expr, $client:ident.$call:ident($request:expr)) => {{
         let (request, [mut ours, mut theirs]) = ($request, $pair.callers($user).map($client::new));
@@ -35,7 +35,7 @@ macro_rules! done {
     }};
 }
 
-/// Whatever comes in twos is ours first.
+/// One epiraft member and one etcd. In each array of two, epiraft comes first.
 pub struct Pair {
     _etcd: Process,
     pub cluster: Cluster,
@@ -77,7 +77,7 @@ impl Pair {
         [0, 1].map(|side| tokens[side].on(self.channels[side].clone()))
     }
 
-    /// The user's calls carry the new tokens from now on, if both give one.
+    /// Logs in at both servers. If both logins succeed, the user's later calls carry the new tokens.
     pub async fn log_in(&mut self, user: &str) -> [Answer; 2] {
         let (ours, theirs) = tokio::join!(log_in(&self.channels[0], user), log_in(&self.channels[1], user));
         if let (Ok(ours), Ok(theirs)) = (&ours, &theirs) {

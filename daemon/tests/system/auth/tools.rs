@@ -29,7 +29,8 @@ async fn etcdctl_manages_users_and_outlives_its_token() {
     fails(&mut command("app", "put other tea"), 1, "permission denied").await;
     fails(&mut command("stranger", "get app/key"), 2, "authentication failed").await;
 
-    // The watch stays open. The release of the lock is a write, so it takes a new token.
+    // After the token expires, the watch stays open. Releasing the lock is a write, so etcdctl must log in again for
+    // it.
     let start = |name, line| Process::start(&mut command("app", line), &cluster.path(name));
     let mut watch = start("watch", "watch app/key --rev=1");
     let mut holder = start("holder", "lock app/door");

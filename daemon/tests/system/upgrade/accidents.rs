@@ -22,7 +22,8 @@ async fn kill_and_empty(cluster: &mut Cluster, member: usize) {
     fs::remove_dir_all(cluster.data(member)).unwrap();
 }
 
-/// The old release leaves no mark, so a machine that is upgraded by rebuilding it founds again.
+/// The old release writes no served marker, so a sole founder that is upgraded by rebuilding its machine founds a
+/// second cluster incarnation.
 #[tokio::test]
 async fn a_sole_founder_that_is_rebuilt_half_way_is_never_mixed_with_the_old_history() {
     let mut cluster = old_cluster(1).await;
@@ -69,7 +70,8 @@ async fn an_emptied_member_that_ran_the_old_binary_too_late_rejoins_with_the_new
     cluster.relies_on(2, 0).await;
 }
 
-/// It shares no folder id with the members of today, as a member of another history would not.
+/// The removed member shares no folder id with the current members, so it could be mistaken for a member of another
+/// cluster incarnation.
 #[tokio::test]
 async fn a_member_that_was_removed_long_before_the_upgrade_stops_and_raises_no_alarm() {
     let mut cluster = old_cluster(3).await;

@@ -19,11 +19,12 @@ const RELEASE: &str = env!("CARGO_PKG_VERSION");
 const LEVEL: &str = "epiraft_feature_level";
 const NEWEST: u16 = Level::NEWEST.0;
 
+/// Which binary a member runs.
 #[derive(Clone, Copy)]
 enum Binary {
     Old,
     New,
-    /// The new one, told by its environment to hold the level.
+    /// The new binary, with `EPIRAFT_MAX_FEATURE_LEVEL` set to the old release's level.
     Holding,
 }
 
@@ -44,7 +45,7 @@ impl Rollout {
         Self { workload, cluster, old }
     }
 
-    /// Restarts a member, or starts it, and waits until all that run serve.
+    /// Starts or restarts a member with `binary`, and waits until every running member serves.
     async fn switch(&mut self, member: usize, binary: Binary) {
         let Self { workload, cluster, old } = self;
         if cluster.running().contains(&member) {
@@ -61,7 +62,8 @@ impl Rollout {
         assert!(!cluster.log(member).contains("is damaged"), "n{member} took its files for damaged");
     }
 
-    /// Checks that the level stays that of the old release, and that `level --require` of the next, asked of n0, blames this member alone.
+    /// Checks that the feature level stays at the old release's, and that `level --require` at n0 names only `holder`
+    /// as the cause.
     async fn is_held_by(&self, holder: usize) {
         let (cluster, next) = (&self.cluster, (self.old.level + 1).to_string());
         throughout(async || assert_eq!(cluster.metric(0, LEVEL), Some(self.old.level.into()))).await;
@@ -74,7 +76,7 @@ impl Rollout {
         .await;
     }
 
-    /// What `status --json` says at one member, once all is well.
+    /// Waits until `status --json` succeeds at a member, and returns its output.
     async fn status(&self, member: usize) -> Value {
         eventually("all is well", async || {
             let (code, output) = finish(&mut self.cluster.ask(member, &["status", "--json"]), "").await;
@@ -83,7 +85,8 @@ impl Rollout {
         .await
     }
 
-    /// Waits for the newest level, and checks that the members share one history, of which nothing is lost.
+    /// Waits for the newest feature level, and checks that the members share one cluster incarnation and have lost no
+    /// write.
     async fn complete(self) -> Cluster {
         for member in self.cluster.all() {
             self.cluster.until_counted(member, LEVEL, NEWEST.into()).await;
@@ -137,7 +140,8 @@ async fn upgrade_with_a_step_back(old: Release) {
         assert_eq!(checksums(&cluster.data(member)), before);
     }
 
-    // These config files come from the old `init`, and they too have served.
+    // Members whose config files came from the old `init` must also have written served markers, so they do not found
+    // again.
     cluster.all().for_each(|member| fs::remove_dir_all(cluster.data(member)).unwrap());
     cluster.start_each(&[0, 1, 2]);
     cluster.stays_leaderless(&[0, 1, 2]).await;
@@ -171,7 +175,7 @@ async fn a_member_that_is_down_keeps_the_level_from_rising() {
     for member in [0, 2] {
         rollout.switch(member, Binary::New).await;
     }
-    // It was last seen with the new binary, which says nothing of the one that it will return with.
+    // n2 last ran the new binary, but it may come back with the old one, so the level must not rise.
     rollout.cluster.kill(&[2]).await;
     rollout.switch(1, Binary::New).await;
     rollout.is_held_by(2).await;

@@ -17,8 +17,8 @@ const HELD: i64 = 1;
 const HELD_SECONDS: i64 = 10;
 const ABANDONED_SECONDS: u64 = 2;
 
-/// A client with one token, which goes round the members. Each time it renews the held lease, and puts a new key.
-/// It returns the keys whose puts were acknowledged.
+/// Starts a client that uses one token at each member in turn. At each it renews the held lease and puts a new key. The
+/// thread returns the keys whose puts were acknowledged.
 fn keep_busy(at_each: Vec<Login>, is_done: Arc<AtomicBool>) -> std::thread::JoinHandle<Vec<String>> {
     std::thread::spawn(move || {
         let mut written = Vec::new();
