@@ -1,7 +1,8 @@
-// A library for LD_PRELOAD that fails or delays a process's calls on files. faulty_disk.rs builds it and gives the orders.
+// A library for LD_PRELOAD that fails or delays a process's file system calls. faulty_disk.rs builds and controls it.
 //
-// The orders are in a file that the library maps, so a test can change them while the process runs, and the counts in
-// them outlast a restart. Only calls through the C library are seen, which is how Rust's standard library makes them.
+// The settings are in a control file that the library maps. So a test can change them while the process runs, and the
+// counts in the file survive a restart. Only calls through the C library are intercepted, which is how Rust's standard
+// library makes them.
 #define _GNU_SOURCE
 #include <dirent.h>
 #include <dlfcn.h>
@@ -83,7 +84,7 @@ static bool fails_on_file(enum call call, int file) {
     return fails_on_path(call, path);
 }
 
-// Sleeps in short steps, so that a sync under way ends soon after the delay is taken back.
+// Sleeps in short steps, so that a sync in progress ends soon after the test removes the delay.
 static bool sync_fails(int file) {
     const int64_t step = 10000;
     struct timespec start, now;

@@ -1,4 +1,5 @@
-//! Searches each model: the sound rules must hold in every state, and each faulty rule must yield a counterexample.
+//! Searches the states of each model. The correct rules must hold in every state, and each faulty rule must yield a
+//! counterexample.
 
 use std::fmt::Debug;
 use std::hash::Hash;
@@ -7,7 +8,8 @@ use std::time::Instant;
 use stateright::{Checker, HasDiscoveries, Model};
 
 trait Search: Model<State: Clone + Debug + Hash + PartialEq + Send + Sync, Action: Clone + Debug + PartialEq> {
-    /// Nothing limits the search, so it ends only at a violation or when no state is left.
+    /// Checks every reachable state. The search has no limit on depth or time, so it ends only at a violation or when
+    /// no state is left.
     fn assert_sound(self)
     where
         Self: Send + Sync + 'static,

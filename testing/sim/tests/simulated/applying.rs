@@ -1,4 +1,4 @@
-//! Appliers that lag, as behind a very long write.
+//! Members whose applier lags behind the commit index, as it does during a very long write.
 
 use epiraft_sim::{Answer, Cluster, Setup};
 use kv::{Alarm, AlarmKind, Command};
@@ -61,7 +61,7 @@ fn an_alarm_refuses_what_follows_it_in_the_log_though_no_member_has_applied_it_a
         };
         stall_all(&mut cluster, seconds(2));
         cluster.command(leader, &Command::Alarm { alarm, is_raised: true });
-        // A grant would pass a write that has not joined the log yet.
+        // Let the alarm enter the log first. A lease grant is sent with priority, and would otherwise overtake it.
         cluster.run_for(millis(50))?;
         assert!(!is_granted(&mut cluster, 1)?);
         for member in cluster.members() {
@@ -108,7 +108,7 @@ fn the_backlog_of_a_stalled_applier_is_bounded_and_the_member_catches_up() {
             let renewal = cluster.command(others[1], &Command::Renew(vec![1]));
             cluster.run_for(millis(500))?;
             assert!(cluster.is_done(renewal));
-            // The others go on without a follower, and a leader sheds what it cannot take.
+            // If a follower is stalled, the others continue without it. If the leader is stalled, it refuses writes.
             let refusal = Some(Answer::Failed(RequestError::TooManyRequests));
             assert_eq!(writes.iter().any(|&write| cluster.answer(write) == refusal), stalls_leader);
             cluster.expect_service(&cluster.members(), seconds(15))

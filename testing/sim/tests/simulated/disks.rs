@@ -1,4 +1,4 @@
-//! Disks that lose power, forget, fail for a while, stall and fill up.
+//! Disks that lose power, lose data, fail for a while, stall or fill up.
 
 use epiraft_sim::{Answer, Cluster, IoFaults};
 use protocol::{MemberId, Mode};
@@ -27,7 +27,8 @@ fn a_blackout_at_any_moment_of_a_write_keeps_what_was_acknowledged() {
     });
 }
 
-/// A write is on two disks of three. One of them forgets it, while the other is away.
+/// Commits writes on two disks of three. Then `forget` destroys them on one disk while the other holder is down. No
+/// leader may be elected until that holder returns.
 fn forgetting(forget: impl Fn(&mut Cluster, MemberId)) {
     in_modes(&Mode::ALL, 3, small_log, |mut cluster, leader| {
         let [forgetful, behind] = all_but(&cluster, &[leader])[..] else { unreachable!() };

@@ -1,4 +1,5 @@
-//! Replacing a dead leader and a dead link early, and leaving a live one alone. Times here are simulated, so they are exact.
+//! Fast failover replaces a dead leader or link early, and leaves a live leader alone. Time is simulated, so the bounds
+//! on it are exact.
 
 use std::time::Duration;
 
@@ -7,7 +8,8 @@ use protocol::{MemberId, Mode};
 
 use crate::scenarios::{all_but, in_every_mode, in_modes, in_tree, isolate, load, millis, seconds};
 
-/// Strikes the leader, and returns how long a write at the last of the others then takes. One election must suffice.
+/// Applies the fault `strike` to the leader, and returns how long a write at the last follower then takes. Exactly one
+/// election must follow.
 fn outage(cluster: &mut Cluster, strike: impl FnOnce(&mut Cluster, MemberId)) -> Result<Duration, Violation> {
     let leader = cluster.leader().expect("a leader");
     let client = *all_but(cluster, &[leader]).last().expect("a follower");
@@ -158,7 +160,7 @@ fn leaders_that_keep_stalling_are_deposed_once_and_then_borne_with() {
             cluster.run_for(millis(5030))?;
         }
         assert_eq!(cluster.trace.campaigns, campaigns + 1);
-        // Calm brings the short limit back.
+        // After a long time without stalls, the short detection time applies again.
         cluster.run_for(seconds(600))?;
         assert!(outage(&mut cluster, freeze)? < millis(350));
         Ok(())
@@ -209,7 +211,8 @@ fn a_silent_link_is_used_while_there_is_no_other_way() {
 
 #[test]
 fn all_serve_within_a_second_of_a_partition() {
-    /// Cuts links, given the leader and then the followers. Returns how many of them, from the first on, are left out.
+    /// Cuts links, given a list of the leader and then the followers. Returns how many members at the start of that
+    /// list are cut off and need not serve.
     type Shape = fn(&mut Cluster, &[MemberId]) -> usize;
     fn star(cluster: &mut Cluster, hub: MemberId, members: &[MemberId]) {
         cluster.network.keep_only(members.iter().map(|&member| (hub, member)));

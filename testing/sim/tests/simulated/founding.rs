@@ -1,4 +1,4 @@
-//! When empty folders found a cluster, and when they do not.
+//! When members with empty data folders may found a cluster.
 
 use epiraft_sim::{Cluster, Setup};
 use protocol::{MemberId, Mode};
@@ -71,7 +71,7 @@ fn a_founder_that_is_emptied_between_its_pre_vote_and_its_vote_founds_nothing_wi
     cluster.start(candidate)?;
     cluster.run_for(seconds(1) / 2)?;
     cluster.start(voter)?;
-    // The request for votes waits for the candidate's own ballot.
+    // The candidate syncs its own vote before it asks for others, so stalling its disk delays the request.
     cluster.stall_disk(candidate, seconds(1));
     cluster.run_until("it campaigns", seconds(1), |cluster| cluster.trace.campaigns > 0)?;
     cluster.empty_disk(voter);

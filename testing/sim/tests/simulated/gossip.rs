@@ -1,4 +1,4 @@
-//! The paper's two modes: what they cost the leader.
+//! The leader's network load in the paper's two modes, `gossip` and `gossip-commit`.
 
 use std::collections::BTreeMap;
 

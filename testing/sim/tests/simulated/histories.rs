@@ -1,4 +1,4 @@
-//! Disks that are put back or copied, names that are used again, and clusters that are founded twice.
+//! Disks that are rolled back or copied, member names that are reused, and clusters that are founded twice.
 
 use epiraft_sim::{Cluster, Setup};
 use protocol::{Change, Halt, Level, MemberId, Mode, Role, Update};
@@ -7,7 +7,8 @@ use crate::membership::{change, join, with_spares};
 use crate::scenarios::{Outcome, all_but, in_every_mode, in_modes, isolate, load, millis, seconds};
 use crate::snapshots::small_log;
 
-/// Two members acknowledge some writes while the third is down. One of the two is put back, and goes on with the third.
+/// Forks the log. Two members acknowledge `lost` writes while the third is down. Then one of the two is rolled back,
+/// and commits `later` writes with the third. The `keeper`, which still has the lost writes, must stop when it returns.
 fn fork(adjust: fn(&mut Setup), same_term: bool, lost: u64, later: u64) {
     in_modes(&Mode::ALL, 3, adjust, |mut cluster, keeper| {
         let [forgetful, absent] = all_but(&cluster, &[keeper])[..] else { unreachable!() };
@@ -53,7 +54,8 @@ fn snapshots_on_either_side_do_not_hide_a_conflict() {
     }
 }
 
-/// The keeper meets a follower before it hears the leader, and has the higher commit index.
+/// The member that kept the lost entries meets a follower before it hears from the leader, and has the higher commit
+/// index.
 #[test]
 fn a_follower_that_agrees_with_its_leader_does_not_stop_for_a_peer_that_does_not() {
     for adjust in [|_: &mut Setup| {}, small_log] {
@@ -80,7 +82,8 @@ fn a_follower_that_agrees_with_its_leader_does_not_stop_for_a_peer_that_does_not
     }
 }
 
-/// Leaves all down. Returns the member that was put back, and the one whose removal it has forgotten.
+/// Removes a member, and then rolls back one of the two members that committed the removal. All members are down
+/// afterwards. Returns the rolled-back member and the removed member.
 fn lose_a_removal(cluster: &mut Cluster, keeper: MemberId) -> Result<[MemberId; 2], epiraft_sim::Violation> {
     let [forgetful, absent] = all_but(cluster, &[keeper])[..] else { unreachable!() };
     cluster.kill(absent);
@@ -216,7 +219,7 @@ fn a_rebuilt_founder_that_founds_again_is_noticed_and_never_linked() {
     });
 }
 
-/// Returns the machine that was removed while it was down. Machine 4 has its name.
+/// Removes a follower while it is down, and adds machine 4 under the same name. Returns the removed follower.
 fn give_name_away(cluster: &mut Cluster, leader: MemberId) -> Result<MemberId, epiraft_sim::Violation> {
     let (old, heir) = (all_but(cluster, &[leader])[0], MemberId(4));
     cluster.kill(old);
@@ -269,7 +272,7 @@ fn a_removed_member_with_an_emptied_folder_cannot_take_the_place_of_an_heir_that
 
 #[test]
 fn a_peer_that_missed_a_removal_does_not_stop_the_new_heir_as_a_twin() {
-    // At later levels the heir is refused anyway, until it knows the history id.
+    // At later levels the peer refuses the replacement anyway, until that knows the cluster's incarnation id.
     let at_first_level = |setup: &mut Setup| (setup.spares, setup.max_level) = (1, Level::FIRST);
     in_modes(&Mode::ALL, 5, at_first_level, |mut cluster, leader| {
         let followers = all_but(&cluster, &[leader]);

@@ -1,4 +1,4 @@
-//! Hand-over and priorities.
+//! Leadership transfer, and the priorities that decide which member leads.
 
 use epiraft_sim::{Cluster, Setup};
 use protocol::{Change, MemberId, Mode, Priority, Update};
@@ -13,7 +13,7 @@ fn priorities(values: &[u8]) -> impl Fn(&mut Setup) {
 fn a_leader_that_stops_hands_over_and_no_write_fails() {
     in_every_mode(7, |mut cluster, leader| {
         let followers = all_but(&cluster, &[leader]);
-        // The first in line is dead.
+        // Kill the member that would be the first choice as successor.
         cluster.kill(followers[0]);
         (0..20).for_each(|_| _ = cluster.write(leader));
         cluster.retire(leader);
@@ -50,7 +50,8 @@ fn a_write_held_back_by_a_hand_over_does_not_wait_for_a_round_to_tell_of_the_new
         cluster
             .run_until("it invites", millis(10), |cluster| cluster.trace.sent.contains_key(&(leader, "take_over")))?;
         let write = cluster.write(origin);
-        // That round would come a tenth of a heartbeat after the opening entry has committed.
+        // The next round would start a tenth of a heartbeat after the new leader's first entry commits, which is later
+        // than this.
         cluster.run_until("it is served", millis(10), |cluster| cluster.is_done(write))
     });
 }
@@ -79,7 +80,7 @@ fn an_answer_from_before_a_hand_over_began_chooses_no_successor() {
             let distant = all_but(&cluster, &[leader])[0];
             cluster.network.set_delay(leader, distant, millis(300));
             cluster.run_for(seconds(1))?;
-            // Its last three answers are still on their way.
+            // The last three heartbeat replies of this member are still in flight when it dies.
             cluster.kill(distant);
             cluster.hand_over(leader, distant);
             cluster.run_for(millis(150))?;
@@ -113,7 +114,7 @@ fn the_highest_priority_that_is_up_comes_to_lead() {
             cluster.expect_service(&[MemberId(1)], seconds(4))?;
             cluster.run_for(seconds(5))?;
             assert_eq!(cluster.leader(), Some(MemberId(expected)));
-            // Looking for the dead members of higher priority holds up no write.
+            // The leader keeps probing the dead members of higher priority, which must delay no write.
             assert!(
                 load(&mut cluster, MemberId(1), millis(20), seconds(10))?.into_iter().all(|taken| taken < millis(60))
             );
@@ -143,7 +144,8 @@ fn a_member_that_may_never_lead_lends_its_log_to_one_that_may() {
 fn a_loan_passes_a_long_shared_stretch_and_replaces_a_stale_tail() {
     in_modes(&[Mode::Raft], 3, priorities(&[0, 100, 100]), |mut cluster, first| {
         let (never, second) = (MemberId(1), all_but(&cluster, &[MemberId(1), first])[0]);
-        // Three batches reach everyone, but `first` never hears that they did. Then it appends one for itself.
+        // Three batches reach every member, but `first` gets no acknowledgement. Then it appends an entry that reaches
+        // no other member.
         [never, second].into_iter().for_each(|id| cluster.network.block(id, first));
         (0..3).for_each(|_| _ = cluster.write_bytes(first, 900_000));
         cluster.run_for(millis(50))?;
@@ -163,7 +165,7 @@ fn a_loan_passes_a_long_shared_stretch_and_replaces_a_stale_tail() {
 fn a_member_that_does_not_know_that_it_may_lead_is_lent_the_news() {
     in_modes(&Mode::ALL, 3, priorities(&[0, 0, 100]), |mut cluster, leader| {
         let (never, unaware) = (MemberId(1), MemberId(2));
-        // In a tree the entry would come round by the other follower.
+        // Block both paths, because in mode `tree` the other follower would relay the entry.
         [leader, never].into_iter().for_each(|id| cluster.network.block(id, unaware));
         let raise = Update { id: unaware, priority: Some(Priority(50)), ..Update::default() };
         let request = cluster.change(leader, Change::Update(Box::new(raise)));

@@ -1,4 +1,4 @@
-//! Leases beside heavy writes, thin links, slow disks and changes of leader.
+//! Leases end on time despite heavy writes, low bandwidth, slow disks and changes of leader.
 
 use epiraft_sim::{Cluster, Direction, LeaseTrial, Setup};
 use kv::Command;

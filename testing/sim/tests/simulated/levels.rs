@@ -1,4 +1,4 @@
-//! When the feature level rises, and what becomes of a binary below it.
+//! When the feature level rises, and what happens to a binary that does not support the new level.
 
 use epiraft_sim::{Cluster, Setup};
 use protocol::{Halt, Level, MemberId, Mode};

@@ -16,10 +16,11 @@ use storage::{Disk, Error, Log, Opened, Options, Snapshots};
 
 use crate::scenarios::serving;
 
-/// A log that reaches feature level 2 with its first entry leaves its first segment at once.
+/// The first segment that holds entries. Segment 0 stays empty, because the first entry raises the log to feature level
+/// 2, which starts a new segment.
 const FIRST_SEGMENT: &str = "0000000000000001.log";
 
-/// The state of a snapshot is its bytes.
+/// Opens the data folder on `disk`. A snapshot's state is loaded as plain bytes.
 fn open_as(disk: &MemoryDisk, cluster: u64, name: &str) -> Result<Opened<MemoryDisk, Vec<u8>>, Error> {
     static FOLDER_IDS: AtomicU64 = AtomicU64::new(0);
     let folder = FolderId(FOLDER_IDS.fetch_add(1, Ordering::Relaxed));
@@ -29,7 +30,7 @@ fn open_as(disk: &MemoryDisk, cluster: u64, name: &str) -> Result<Opened<MemoryD
     })
 }
 
-/// With no membership in the folder, damage is reported and not repaired.
+/// Opens the log. If the folder holds no membership, damage is reported as an error and is not repaired.
 fn open(disk: &MemoryDisk) -> Result<(Log<MemoryDisk>, Recovered), Error> {
     open_as(disk, 1, "n001").map(|opened| (opened.log, opened.recovered))
 }
@@ -260,7 +261,8 @@ fn a_full_disk_refuses_the_write_and_takes_it_later() {
 fn a_synced_batch_whose_witness_finds_no_room_is_not_offered_for_writing_again() {
     for failure in [std::io::ErrorKind::StorageFull, std::io::ErrorKind::QuotaExceeded] {
         let (disk, mut log) = filled(1);
-        // A file system that copies on write needs room even to overwrite. The batch and its sync get through.
+        // A copy-on-write file system needs free space even to overwrite. Let the batch and its sync succeed, and fail
+        // the sync marker.
         disk.fail_with(failure);
         disk.fail_after(Some(2));
         log.write(&[entry(2, 1)]).unwrap();
@@ -342,7 +344,7 @@ fn a_put_costs_one_write_one_sync_and_its_witness() {
 
 #[test]
 fn what_a_failed_sync_left_in_the_cache_is_written_again_before_more_is_built_on_it() {
-    // Some of these failures meet the end of a segment.
+    // Vary the number of entries, so that some of the failures happen at the end of a segment.
     for (fill, entries) in [filled, filled_at_level_one].into_iter().flat_map(|fill| (1..20).map(move |it| (fill, it)))
     {
         for spared in 0..3 {

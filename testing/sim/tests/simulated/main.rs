@@ -1,4 +1,4 @@
-//! Everything that is tested on the simulator, in one binary.
+//! All tests that run on the simulator. They form one binary, because each test binary takes time to link.
 
 mod applying;
 mod disks;

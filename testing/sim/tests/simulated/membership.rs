@@ -144,7 +144,7 @@ fn an_answer_from_before_a_change_was_asked_for_does_not_vouch_for_it() {
         let [distant, near] = all_but(&cluster, &[leader])[..] else { unreachable!() };
         cluster.network.set_delay(leader, distant, millis(300));
         cluster.run_for(seconds(1))?;
-        // Its last three answers are still on their way.
+        // The last three heartbeat replies of this member are still in flight when it dies.
         cluster.kill(distant);
         assert_eq!(change(&mut cluster, leader, Change::Remove(near))?, Err(ChangeError::WouldLoseQuorum));
         cluster.expect_service(&[leader, near], seconds(1))
@@ -174,7 +174,7 @@ fn votes_asked_for_under_one_membership_are_not_counted_under_another() {
             let [second, third, rival, backer] = all_but(&cluster, &[first])[..] else { unreachable!() };
             cluster.kill(first);
             cluster.start(first)?;
-            // Two campaigns in one term. The backer's vote for the rival takes 900 ms to get there.
+            // Start two campaigns in one term. The backer's vote reaches the rival only after 900 ms.
             cluster.network.keep_only([(first, second), (first, third), (rival, backer)]);
             cluster.network.set_delay(rival, backer, millis(450));
             [first, rival].into_iter().for_each(|id| cluster.campaign(id));
@@ -201,7 +201,8 @@ fn entries_before_a_change_commit_when_only_the_new_membership_has_a_majority() 
         |mut cluster, leader| {
             let [leaving, heir, other] = all_but(&cluster, &[leader])[..] else { unreachable!() };
             cluster.kill(leaving);
-            // A write and the change reach the two that remain. Before they learn of any commit, the leader dies.
+            // A write and the change reach both remaining followers. The leader dies before they learn that either has
+            // committed.
             cluster.change(leader, Change::Remove(leaving));
             let has_change = |cluster: &Cluster, id| cluster.newest_members(id).member(leaving).is_none();
             while !has_change(&cluster, leader) {

@@ -10,7 +10,8 @@ fn messages(cluster: &Cluster) -> u64 {
     cluster.trace.sent.values().sum()
 }
 
-/// The group serves in time, and still does once every time-out has had its chance to upset it.
+/// Checks that `group` serves in time, and that it still serves, with no further election, after every timeout could
+/// have fired.
 fn serves_for_good(cluster: &mut Cluster, group: &[MemberId]) -> Result<(), Violation> {
     cluster.expect_service(group, SERVICE_TIME)?;
     cluster.run_for(seconds(5))?;
@@ -129,7 +130,7 @@ fn a_starved_or_flapping_member_of_51_causes_no_election_and_no_storm() {
             assert!(sent < calm * 2, "{sent} messages in cycle {cycle}, against {calm} when calm");
         }
         assert_eq!(cluster.trace.campaigns, campaigns);
-        // Only the victim moves, once it is a leaf.
+        // The victim has become a leaf, so its later failures change only its own place in the tree.
         assert!(cluster.trace.parents.values().all(|&parent| parent != victim));
         println!("{} tree changes", cluster.trace.tree_changes - changes);
         assert!(cluster.trace.tree_changes - changes <= 25, "{} tree changes", cluster.trace.tree_changes - changes);

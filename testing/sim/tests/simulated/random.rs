@@ -1,4 +1,4 @@
-//! Random runs: clean with the real machines, and not clean with a planted bug.
+//! Runs with random faults. The real state machines must pass them, and each planted bug must be caught.
 
 use epiraft_sim::chaos::{self, Plan, Summary};
 use epiraft_sim::{Bug, graphs};
@@ -35,7 +35,8 @@ fn five_members() {
     clean(5, 80);
 }
 
-/// A change to the faults deals these seeds other runs; `epiraft-sim` then has to find the like again.
+/// These seeds once reached rare states. If the fault generator changes, they produce other runs, and new seeds must be
+/// found with `epiraft-sim`.
 #[test]
 fn runs_that_reach_rare_states() {
     for (state, seed, members, mode) in [
@@ -116,7 +117,8 @@ fn caught(bug: Bug, mode: Mode, members: usize) {
     caught_as(bug, mode, members, &["committed", "no majority"]);
 }
 
-/// Only a violation with one of the `signs` in its words counts. Another may end a run before the harm is done.
+/// Tries seeds until the planted `bug` causes a violation whose text contains one of `signs`. Other violations do not
+/// count, because they can end a run before the bug has done its harm.
 fn caught_as(bug: Bug, mode: Mode, members: usize, signs: &[&str]) {
     let run = |seed, bug| chaos::run(Plan { seed, members, mode, bug });
     let (seed, violation) = (0..3000)

@@ -1,4 +1,4 @@
-//! Particular situations, each in every mode that it concerns.
+//! Helpers that run a scenario in several modes and with several seeds, and the basic scenarios of writes and reads.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -17,7 +17,7 @@ pub const fn millis(count: u64) -> Duration {
     Duration::from_millis(count)
 }
 
-/// A cluster in which every member serves, and its leader.
+/// Starts a cluster, and runs it until every member serves. Returns the cluster and its leader.
 pub fn serving(setup: Setup) -> Result<(Cluster, MemberId), Violation> {
     let mut cluster = Cluster::new(setup)?;
     cluster.expect_service(&cluster.members(), seconds(10))?;
@@ -43,7 +43,7 @@ pub fn in_tree(members: usize, scenario: impl Fn(Cluster, MemberId) -> Outcome) 
     in_modes(&[Mode::Tree], members, |_| {}, scenario);
 }
 
-/// Writes at a member at a steady pace, and returns how long each write took. All must be served.
+/// Writes at `member` every `pace` for `span`, and returns the latencies in ascending order. Every write must succeed.
 pub fn load(
     cluster: &mut Cluster,
     member: MemberId,
@@ -65,7 +65,7 @@ pub fn load(
     Ok(taken)
 }
 
-/// Messages of a kind by their sender, or all messages if `kind` is empty.
+/// Counts the messages of one kind that each member has sent. An empty `kind` counts all messages.
 pub fn sent(cluster: &Cluster, kind: &str) -> BTreeMap<MemberId, u64> {
     let mut counts = BTreeMap::new();
     for (&(member, _), count) in cluster.trace.sent.iter().filter(|((_, sent), _)| kind.is_empty() || *sent == kind) {
@@ -74,6 +74,8 @@ pub fn sent(cluster: &Cluster, kind: &str) -> BTreeMap<MemberId, u64> {
     counts
 }
 
+/// Runs `scenario` on a serving cluster in each of `modes`, with four seeds, or with one seed if the cluster is large.
+/// The scenario gets the cluster and its leader.
 pub fn in_modes(
     modes: &[Mode],
     members: usize,
@@ -95,7 +97,7 @@ pub fn in_modes(
 fn clients_that_wait_for_their_answers_come_to_share_one_round() -> Outcome {
     for mode in [Mode::Tree, Mode::Gossip] {
         let (mut cluster, leader) = serving(Setup::new(1, 21, mode))?;
-        // They start in two groups, and each takes 200 µs to come back.
+        // Forty clients start in two groups. Each sends its next write 200 µs after its answer.
         let mut open: Vec<_> = (0..20).map(|_| cluster.write(leader)).collect();
         cluster.run_for(Duration::from_micros(500))?;
         let (mut thinking, before) = (20, cluster.committed());
@@ -183,7 +185,7 @@ fn overload_is_shed_and_passes() {
 #[test]
 fn a_leader_that_thaws_serves_no_stale_read() {
     in_every_mode(3, |mut cluster, leader| {
-        // Its mailboxes fill with acknowledgements that were true when it froze.
+        // The leader's mailboxes fill with acknowledgements that will be outdated when it resumes.
         cluster.write(leader);
         cluster.run_for(Duration::from_micros(150))?;
         cluster.pause(leader, seconds(5));

@@ -1,4 +1,4 @@
-//! Members that stall, disks that are slow and links that are thin. None of them may set the pace of the others.
+//! Members that stall, slow disks and links with low bandwidth. None of them may slow down the other members.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -10,7 +10,7 @@ use crate::scenarios::{all_but, in_modes, in_tree, load, millis, seconds};
 
 const DIRECT_MODES: [Mode; 2] = [Mode::Raft, Mode::Tree];
 
-/// The followers, those with most children first.
+/// Returns the followers, ordered by how many children they have in the tree, most first.
 fn by_children(cluster: &Cluster, leader: MemberId) -> Vec<MemberId> {
     let mut followers = all_but(cluster, &[leader]);
     let children = |id: &MemberId| cluster.trace.parents.values().filter(|parent| *parent == id).count();
@@ -18,7 +18,8 @@ fn by_children(cluster: &Cluster, leader: MemberId) -> Vec<MemberId> {
     followers
 }
 
-/// The median time of writes at a steady pace, while `stalling` stand still for three quarters of every `period`.
+/// Returns the median latency of steady writes, while the members in `stalling` pause for three quarters of every
+/// `period`.
 fn median_beside(
     cluster: &mut Cluster,
     leader: MemberId,
@@ -49,7 +50,8 @@ fn relays_that_keep_stalling_become_leaves_and_stay_there() {
             median_beside(&mut cluster, leader, (stalling, millis(period)), seconds(10))?;
             let median = median_beside(&mut cluster, leader, (stalling, millis(period)), seconds(15))?;
             assert!(median < healthy * 3, "{count} of {members}: {median:?} against {healthy:?}");
-            // The links to a member that stalls may count as silent, and it is then reached by whatever way is left.
+            // Check only the parents of healthy members. The links to a stalling member may count as dead, and then it
+            // is reached through any parent that is left.
             let mut sound = cluster.trace.parents.iter().filter(|(child, _)| !stalling.contains(child));
             assert!(sound.all(|(_, parent)| !stalling.contains(parent)), "{stalling:?} still relay");
             assert!(cluster.trace.slow_relays <= count as u64, "a sound relay was taken for slow");

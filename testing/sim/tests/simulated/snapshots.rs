@@ -1,4 +1,4 @@
-//! Trimming the log, and catching up past what was trimmed.
+//! Trimming the log, and catching up by snapshot when the needed entries have been trimmed.
 
 use epiraft_sim::{Cluster, Conditions, Setup};
 use protocol::{Index, MemberId, Mode};
@@ -23,9 +23,10 @@ fn a_late_member_gets_its_snapshot_from_a_follower_in_its_zone() {
         let (late, campaigns) = (all_but(&cluster, &[leader])[0], cluster.trace.campaigns);
         cluster.kill(late);
         load(&mut cluster, leader, millis(10), seconds(2))?;
-        // With so short a log, a member that missed a gossip round may have fetched a snapshot already.
+        // Reset the counters. The log is so short that a member which missed a gossip round may have fetched a snapshot
+        // already.
         (cluster.trace.restores, cluster.trace.sent) = Default::default();
-        // Its link to the leader comes up first.
+        // Make the late member's link to the leader come up before its other links.
         cluster.setup.redial_time = millis(100);
         all_but(&cluster, &[leader]).into_iter().for_each(|peer| cluster.network.cut(late, peer));
         cluster.start(late)?;
@@ -46,7 +47,7 @@ fn a_thrifty_member_saves_a_snapshot_only_once_its_log_is_as_large_as_its_state(
     in_modes(&[Mode::Tree], 3, thrifty, |mut cluster, leader| {
         let late = all_but(&cluster, &[leader])[0];
         cluster.kill(late);
-        // Every version is kept, so the log holds nothing that the state does not.
+        // Without compaction the state keeps every version, so a snapshot would be no smaller than the log.
         load(&mut cluster, leader, millis(5), seconds(1))?;
         assert_eq!(cluster.log_base(leader), Index(0));
         for round in 0..10 {
@@ -68,7 +69,8 @@ fn a_transfer_that_outlasts_the_log_ends_without_a_loop() {
         let late = all_but(&cluster, &[leader])[0];
         cluster.kill(late);
         load(&mut cluster, leader, millis(5), seconds(2))?;
-        // About 25 pieces, 200 ms each. Meanwhile four times as much is written as would trim the log.
+        // The transfer takes about 25 chunks of 200 ms each. Meanwhile the clients write four times the amount that
+        // triggers a trim.
         cluster.members().into_iter().for_each(|peer| cluster.network.set_delay(late, peer, millis(100)));
         cluster.start(late)?;
         let before = cluster.committed();

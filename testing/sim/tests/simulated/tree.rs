@@ -1,4 +1,4 @@
-//! Mode `tree`: its cost and its repair. Times here are simulated, so they are exact.
+//! The cost of mode `tree`, and how the tree is repaired. Time is simulated, so the bounds on it are exact.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -26,7 +26,8 @@ fn messages_a_round_at_the_busiest_member_stay_flat_up_to_255_members() -> Outco
             sent(&cluster, "").into_iter().map(|(id, sent)| sent + cluster.trace.received[&id]).max().unwrap();
         let each = busiest as f64 / rounds as f64;
         println!("{members} members: the busiest sends and receives {each:.1} messages a round");
-        // A round and a report for the parent and for each of four children, and a share of the digests.
+        // A relay exchanges a round and a report with its parent and with each of four children, which makes ten.
+        // Digests add a little.
         assert!((8.0..10.5).contains(&each), "{each} messages a round at {members} members");
     }
     Ok(())
@@ -37,7 +38,8 @@ fn writes_that_come_at_their_own_pace_are_seldom_held_back() -> Outcome {
     let (mut cluster, leader) = serving(Setup::new(1, 21, Mode::Tree))?;
     let alone = load(&mut cluster, leader, millis(50), seconds(2))?;
     let crowded = load(&mut cluster, leader, Duration::from_micros(100), seconds(1))?;
-    // Half a round's wait, on average, and then its own round. Holding rounds back would make that a whole one.
+    // On average a write waits half a round, and then takes one round. If the leader delayed rounds, the wait would be
+    // a whole round.
     let (alone, crowded) = (alone[alone.len() / 2], crowded[crowded.len() / 2]);
     assert!(crowded < alone * 7 / 4, "{crowded:?} against {alone:?}");
     Ok(())

@@ -1,4 +1,5 @@
-//! Mode `tree` across zones that are 80 ms apart. Times here are simulated, so they are exact.
+//! Mode `tree` across three zones with 80 ms round trips between them. Time is simulated, so the bounds on it are
+//! exact.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -14,7 +15,7 @@ fn zone(id: MemberId) -> u16 {
     id.0 % 3
 }
 
-/// A cluster in three zones that serves, and its leader.
+/// Starts a cluster in three zones, and runs it until it serves. Returns the cluster and its leader.
 fn in_zones(members: usize, mode: Mode, adjust: impl Fn(&mut Setup)) -> Result<(Cluster, MemberId), Violation> {
     let mut setup = Setup::new(1, members, mode);
     setup.settings = Settings::new(mode, Profile::Wan);
@@ -33,7 +34,7 @@ fn in_zones(members: usize, mode: Mode, adjust: impl Fn(&mut Setup)) -> Result<(
     Ok((cluster, leader))
 }
 
-/// The slower of a write and a read at a member, in round trips.
+/// Makes a write and a read at `member`, and returns the larger latency, in round trips between zones.
 fn round_trips(cluster: &mut Cluster, member: MemberId) -> Result<f64, Violation> {
     let mut slowest = Duration::ZERO;
     for ask in [Cluster::write, Cluster::read] {
@@ -48,7 +49,8 @@ fn round_trips(cluster: &mut Cluster, member: MemberId) -> Result<f64, Violation
 fn a_write_or_a_read_takes_one_round_trip_at_every_member() -> Outcome {
     for members in [3, 5, 9, 51] {
         let (mut cluster, _) = in_zones(members, Mode::Tree, |_| {})?;
-        // Of five members one is alone in its zone, and with the leader's two it is just a majority.
+        // With five members, one is alone in its zone. Together with the two in the leader's zone it forms a bare
+        // majority.
         for member in cluster.members() {
             let taken = round_trips(&mut cluster, member)?;
             assert!(taken < 1.25, "{taken} round trips at member {member} of {members}");
@@ -107,7 +109,8 @@ fn a_read_waits_for_what_another_zone_may_have_committed() -> Outcome {
     read_after_a_commit_that_the_leader_has_missed(None)
 }
 
-/// Five minutes of writes at the leader of nine, with 1% loss. Returns their median and p99, and the bytes between zones.
+/// Writes for five minutes at the leader of nine members, with 1% packet loss. Returns the median and p99 latency, and
+/// the bytes sent between zones.
 fn with_loss(mode: Mode) -> Result<(Duration, Duration, usize), Violation> {
     let lossy = Conditions { packet_loss: 0.01, jitter: millis(4), ..Conditions::LAN };
     let (mut cluster, leader) = in_zones(9, mode, |setup| setup.conditions = lossy)?;

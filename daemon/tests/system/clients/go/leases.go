@@ -32,7 +32,7 @@ func holdLeases(client *clientv3.Client) func() {
 	granting.Wait()
 
 	return func() {
-		// The next answer may have been on its way already, so it takes two.
+		// The next answer may have been sent before this check began, so wait for two.
 		wanted := make([]int64, leaseCount)
 		for lease := range wanted {
 			wanted[lease] = renewals[lease].Load() + 2

@@ -17,7 +17,7 @@ import (
 
 const pollInterval = 20 * time.Millisecond
 
-// Each starts its work, and returns the check.
+// Each of these functions starts one kind of work, and returns a function that checks its progress.
 var kinds = map[string]func(*clientv3.Client) func(){"leases": holdLeases, "writes": keepWriting, "session": holdSession}
 
 func main() {

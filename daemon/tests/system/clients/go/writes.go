@@ -12,8 +12,8 @@ import (
 
 const (
 	writers = 16
-	// The client dials a member again a second after losing it. A check outlasts that, so that the next member to
-	// stop is not the client's last.
+	// The client redials a member one second after losing it. Each check lasts longer than that, so that the client has
+	// all its connections back before the next member stops.
 	checkTime = 1500 * time.Millisecond
 )
 
