@@ -58,22 +58,22 @@ fn survives_mutations(seeds: &[Vec<u8>], check: fn(&[u8]) -> bool) {
 }
 
 #[test]
-fn no_frame_upsets_the_decoder_or_the_machines() {
+fn mutated_frames_cause_no_panic_or_large_allocation() {
     survives_mutations(&checks::frames::seeds(), checks::frames::check);
 }
 
 #[test]
-fn no_segment_upsets_replay() {
+fn mutated_segments_cause_no_panic_or_large_allocation() {
     survives_mutations(&checks::segment::seeds(), checks::segment::check);
 }
 
 #[test]
-fn no_snapshot_upsets_loading() {
+fn mutated_snapshots_cause_no_panic_or_large_allocation() {
     survives_mutations(&checks::snapshot::seeds(), checks::snapshot::check);
 }
 
 #[test]
-fn no_file_of_etcds_upsets_the_import() {
+fn mutated_etcd_files_cause_no_panic_or_large_allocation() {
     survives_mutations(&checks::etcd::seeds(), checks::etcd::check);
 }
 

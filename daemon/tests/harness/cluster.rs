@@ -173,7 +173,7 @@ impl Cluster {
 
     /// Waits until a member exits with code 65, which means that an operator must act. Its final error message must
     /// contain `complaint`.
-    pub async fn halts(&mut self, member: usize, complaint: &str) {
+    pub async fn until_halted(&mut self, member: usize, complaint: &str) {
         let (code, output) = self.ended(member).await;
         let complains = output.rsplit_once("epiraft: ").is_some_and(|(_, last_words)| last_words.contains(complaint));
         assert!(code == Some(65) && complains, "n{member} ended with {code:?}: {output}");
@@ -213,7 +213,7 @@ impl Cluster {
 
     /// Checks that the vote of `member` counts. It kills `other`, so that a cluster of three has no majority without
     /// `member`, and then waits for a write to succeed.
-    pub async fn relies_on(&mut self, member: usize, other: usize) {
+    pub async fn assert_vote_counts(&mut self, member: usize, other: usize) {
         self.until_voting(member).await;
         self.kill(&[other]).await;
         let mut client = self.client(member).await;

@@ -11,7 +11,7 @@ use tempfile::NamedTempFile;
 use super::*;
 
 const SOURCE: &str = include_str!("faulty_disk.c");
-const ORDERS_BYTES: u64 = 8 << 10;
+const CONTROL_FILE_BYTES: u64 = 8 << 10;
 
 /// The path of the compiled library. Its name contains a checksum of the source, so that test processes can share one
 /// build and never load an outdated one.
@@ -72,7 +72,7 @@ impl FaultyDisk {
     /// Makes a disk that injects no faults yet.
     pub fn healthy() -> Self {
         let orders = NamedTempFile::new().unwrap();
-        orders.as_file().set_len(ORDERS_BYTES).unwrap();
+        orders.as_file().set_len(CONTROL_FILE_BYTES).unwrap();
         Self(orders)
     }
 

@@ -10,7 +10,7 @@ pub fn files(folder: &Path, named: impl Fn(&str) -> bool) -> Vec<PathBuf> {
 }
 
 /// Lists the `served-*` marker files, which record that a member has served.
-pub fn marks(folder: &Path) -> Vec<PathBuf> {
+pub fn served_markers(folder: &Path) -> Vec<PathBuf> {
     files(folder, |name| name.starts_with("served-"))
 }
 

@@ -7,7 +7,7 @@ use api::proto::{LeaseClient, LeaseGrantRequest, LeaseKeepAliveRequest, LeaseLea
 use futures_util::stream;
 use tokio::sync::oneshot;
 
-use super::{Client, soon, until};
+use super::{Client, until, within_deadline};
 
 const RENEWAL_INTERVAL: Duration = Duration::from_millis(250);
 /// How long after its TTL an abandoned lease may still exist.
@@ -40,7 +40,7 @@ impl Lease {
     }
 
     /// Grants a lease and never renews it. Checks that the lease ends no earlier than its TTL, and at most 3 s later.
-    pub async fn is_on_time(channel: Channel, seconds: u32) {
+    pub async fn assert_ends_on_time(channel: Channel, seconds: u32) {
         let (asked, ttl) = (Instant::now(), Duration::from_secs(seconds.into()));
         let granted =
             LeaseClient::new(channel.clone()).lease_grant(LeaseGrantRequest { ttl: seconds.into(), id: 0 }).await;
@@ -65,7 +65,7 @@ impl Lease {
     pub async fn seconds_after_renewal(&self) -> i64 {
         let mut leases = LeaseClient::new(self.channel.clone());
         let mut answers = leases.lease_keep_alive(stream::iter([LeaseKeepAliveRequest { id: self.id }])).await.unwrap();
-        soon("a keep-alive is answered", answers.get_mut().message()).await.unwrap().unwrap().ttl
+        within_deadline("a keep-alive is answered", answers.get_mut().message()).await.unwrap().unwrap().ttl
     }
 
     /// Renews the lease in a background task while `work` runs, and checks that the lease and its key survive.

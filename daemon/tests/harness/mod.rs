@@ -8,8 +8,11 @@ mod dev;
 pub mod faulty_disk;
 pub mod folders;
 pub mod lease;
+pub mod raw_client;
+pub mod tls_client;
 pub mod users;
-pub mod wire;
+mod watchers;
+pub mod workload;
 
 use std::fs::{self, File};
 use std::io::{Read, Write};
@@ -40,7 +43,7 @@ pub const METRICS_PORT: u16 = 12381;
 pub const DEADLINE: Duration = Duration::from_secs(60);
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 /// How long [`throughout`] keeps checking. With the default timers, at least two elections fit into this time.
-const VIGIL: Duration = Duration::from_secs(4);
+const OBSERVATION_TIME: Duration = Duration::from_secs(4);
 
 /// Polls `probe` until it returns a value, and panics after [`DEADLINE`]. `what` describes the awaited condition.
 pub async fn eventually<T>(what: &str, mut probe: impl AsyncFnMut() -> Option<T>) -> T {
@@ -60,7 +63,7 @@ pub async fn until(what: &str, mut condition: impl AsyncFnMut() -> bool) {
 }
 
 /// Awaits `future`, and panics after [`DEADLINE`] so that the test cannot hang.
-pub async fn soon<T>(what: &str, future: impl Future<Output = T>) -> T {
+pub async fn within_deadline<T>(what: &str, future: impl Future<Output = T>) -> T {
     tokio::time::timeout(DEADLINE, future).await.unwrap_or_else(|_| panic!("timed out waiting until {what}"))
 }
 
@@ -69,11 +72,11 @@ pub fn closed_for(cause: &str) -> String {
     format!(r#"epiraft_client_connections_closed_total{{cause="{cause}"}}"#)
 }
 
-/// Repeats `check` for [`VIGIL`]. Use it to assert that something does not happen, for which there is no event to wait
+/// Repeats `check` for [`OBSERVATION_TIME`]. Use it to assert that something does not happen, for which there is no event to wait
 /// on.
 pub async fn throughout(mut check: impl AsyncFnMut()) {
     let start = Instant::now();
-    while start.elapsed() < VIGIL {
+    while start.elapsed() < OBSERVATION_TIME {
         check().await;
         tokio::time::sleep(POLL_INTERVAL * 5).await;
     }
@@ -141,7 +144,7 @@ impl Process {
     }
 
     /// Writes a line to the standard input of the process. Does nothing if the process has exited.
-    pub fn tell(&mut self, line: &str) {
+    pub fn write_line(&mut self, line: &str) {
         let _ = writeln!(self.child.stdin.as_ref().unwrap(), "{line}");
     }
 

@@ -14,7 +14,7 @@ fn alarm(login: &Login, action: &str, kind: &str) -> Result<Value, String> {
 }
 
 #[tokio::test]
-async fn an_alarm_binds_every_member_until_it_is_disarmed_and_stays_out_of_backups() {
+async fn an_alarm_applies_at_every_member_until_it_is_disarmed_and_is_not_backed_up() {
     let mut cluster = Cluster::of(2, Mode::Tree).start().await;
     let [one, other] = [0, 1].map(|member| Login::none(&cluster, member));
     let no_space = json!([{"memberID": "123", "alarm": "NOSPACE"}]);

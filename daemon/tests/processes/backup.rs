@@ -6,8 +6,8 @@ use std::process::Command;
 
 use protocol::Mode;
 
+use crate::harness::workload::Workload;
 use crate::harness::{Cluster, epiraft, fails, http, succeeds, until};
-use crate::history::Workload;
 
 fn snapshot(verb: &str, backup: &Path) -> Command {
     let mut command = epiraft();
@@ -52,7 +52,7 @@ async fn a_backup_taken_under_load_founds_a_new_cluster() {
 }
 
 #[tokio::test]
-async fn a_survivor_says_what_its_backup_is_worth() {
+async fn a_backup_reports_whether_it_had_a_quorum_and_where_its_log_ends() {
     let mut cluster = Cluster::of(2, Mode::Tree).start().await;
     // Once both client URLs are in the log, the members append no more entries of their own.
     let listed =
@@ -77,7 +77,7 @@ async fn a_survivor_says_what_its_backup_is_worth() {
 }
 
 #[tokio::test]
-async fn the_newest_of_stopped_members_backups_is_named_unless_one_cannot_be_told() {
+async fn snapshot_newest_picks_the_longest_log_and_refuses_backups_without_a_position() {
     let mut cluster = Cluster::of(3, Mode::Tree).start_voting().await;
     let behind = cluster.all_but(cluster.leader().await)[0];
     let ahead = cluster.all_but(behind);
@@ -94,7 +94,7 @@ async fn the_newest_of_stopped_members_backups_is_named_unless_one_cannot_be_tol
 }
 
 #[tokio::test]
-async fn a_value_from_etcd_that_is_too_large_to_write_again_is_pointed_out() {
+async fn an_oversized_value_from_etcd_is_reported_and_restored() {
     let (folder, mut state) = (tempfile::tempdir().unwrap(), kv::Store::default());
     state.apply(&kv::Command::put("large".into(), vec![7; 9 << 20].into()).encode()).unwrap();
     let file = folder.path().join("etcd.snapshot");

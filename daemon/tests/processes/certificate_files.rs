@@ -7,10 +7,10 @@ use std::time::{Duration, Instant, SystemTime};
 use protocol::Mode;
 
 use crate::certificates::{cert, holder, secure};
+use crate::harness::tls_client::TlsClient;
 use crate::harness::{Cluster, epiraft, fails, succeeds, until};
-use crate::session::Dialler;
 
-const TAKEN_UP_WITHIN: Duration = Duration::from_secs(15);
+const RELOADED_WITHIN: Duration = Duration::from_secs(15);
 
 fn read(cluster: &Cluster, file: &str) -> String {
     fs::read_to_string(cluster.path(file)).unwrap()
@@ -49,7 +49,7 @@ async fn every_ca_and_list_counts_however_the_files_were_joined() {
         cluster.reload(0).await;
         for (folder, name) in [(&cluster, "client"), (&cluster, "gone"), (&other, "client"), (&other, "gone")] {
             let tls = api::client::Tls { ca: Some(cluster.path("ca.pem")), ..holder(folder, name) };
-            assert_eq!(Dialler::new(&tls).is_served(&cluster.endpoint(0)), name == "client", "{name}: {ca}{crl}");
+            assert_eq!(TlsClient::new(&tls).is_served(&cluster.endpoint(0)), name == "client", "{name}: {ca}{crl}");
         }
     }
 
@@ -61,7 +61,7 @@ async fn every_ca_and_list_counts_however_the_files_were_joined() {
 }
 
 #[tokio::test]
-async fn a_file_with_a_block_that_cannot_count_is_refused_by_name() {
+async fn a_file_with_an_unusable_pem_block_is_refused_by_name() {
     let [cluster, other] = two_authorities().await;
     let (ca, list) = (read(&other, "ca.pem"), read(&other, "epiraft-crl.pem"));
     for (file, addition, complaint) in [
@@ -88,7 +88,7 @@ async fn a_file_with_a_block_that_cannot_count_is_refused_by_name() {
 }
 
 #[tokio::test]
-async fn a_swapped_folder_of_links_is_taken_up_without_a_signal() {
+async fn a_swapped_folder_of_symlinks_is_reloaded_without_a_signal() {
     let [mut cluster, other] = two_authorities().await;
     succeeds(&mut cert(&other, &format!("member n0 {}", cluster.subnet.host(0)))).await;
     // As Kubernetes mounts a secret: each file is a link through `..data`, which is a link to the present version.
@@ -101,14 +101,14 @@ async fn a_swapped_folder_of_links_is_taken_up_without_a_signal() {
     }
     cluster.start(0);
     cluster.until_logged(0, &["listening for clients"]).await;
-    let is_served = |folder, name| Dialler::new(&holder(folder, name)).is_served(&cluster.endpoint(0));
+    let is_served = |folder, name| TlsClient::new(&holder(folder, name)).is_served(&cluster.endpoint(0));
     assert!(is_served(&cluster, "client") && !is_served(&other, "client"));
 
     symlink(other.home(0), home.join("..next")).unwrap();
     fs::rename(home.join("..next"), home.join("..data")).unwrap();
     let swapped = Instant::now();
     until("the new files are in use", async || is_served(&other, "client")).await;
-    assert!(swapped.elapsed() < TAKEN_UP_WITHIN);
+    assert!(swapped.elapsed() < RELOADED_WITHIN);
     assert!(!is_served(&cluster, "client") && !is_served(&other, "gone"));
 }
 
@@ -116,7 +116,7 @@ async fn a_swapped_folder_of_links_is_taken_up_without_a_signal() {
 async fn a_half_finished_change_keeps_the_old_files_until_it_is_finished() {
     let cluster = secure(1).await;
     succeeds(&mut cert(&cluster, "client app")).await;
-    let mut open = Dialler::new(&holder(&cluster, "app")).begin(&cluster.endpoint(0));
+    let mut open = TlsClient::new(&holder(&cluster, "app")).begin(&cluster.endpoint(0));
     assert!(open.is_served());
 
     // Leave a new key beside the old certificate. Also break the config file, which must not matter, because the member
@@ -127,7 +127,7 @@ async fn a_half_finished_change_keeps_the_old_files_until_it_is_finished() {
     fs::write(cluster.path("n0/member.pem"), old).unwrap();
     cluster.edit_config(0, "[tls]", "[tls");
     cluster.until_logged(0, &["WARN", "the old ones stay in use", "certificate and its key together"]).await;
-    assert!(open.is_served() && Dialler::new(&cluster.client_tls()).is_served(&cluster.endpoint(0)));
+    assert!(open.is_served() && TlsClient::new(&cluster.client_tls()).is_served(&cluster.endpoint(0)));
 
     let expiry = || cluster.metric(0, r#"epiraft_certificate_expiry_timestamp_seconds{certificate="member"}"#);
     let before = expiry();
@@ -141,13 +141,13 @@ async fn a_half_finished_change_keeps_the_old_files_until_it_is_finished() {
 }
 
 #[tokio::test]
-async fn a_list_that_vanishes_stays_in_force_until_a_signal_and_one_in_the_key_file_counts() {
+async fn a_deleted_revocation_list_applies_until_sighup_and_a_list_in_the_key_file_applies() {
     let mut cluster = secure(1).await;
     for command in ["client gone", "revoke gone"] {
         succeeds(&mut cert(&cluster, command)).await;
     }
     cluster.reload(0).await;
-    let is_served = |cluster: &Cluster, name| Dialler::new(&holder(cluster, name)).is_served(&cluster.endpoint(0));
+    let is_served = |cluster: &Cluster, name| TlsClient::new(&holder(cluster, name)).is_served(&cluster.endpoint(0));
     fs::remove_file(cluster.path("n0/epiraft-crl.pem")).unwrap();
     cluster.until_logged(0, &["WARN", "has vanished", "epiraft-crl.pem"]).await;
     assert!(is_served(&cluster, "client") && !is_served(&cluster, "gone"));
@@ -161,7 +161,7 @@ async fn a_list_that_vanishes_stays_in_force_until_a_signal_and_one_in_the_key_f
 }
 
 #[tokio::test]
-async fn a_ports_new_certificate_is_taken_up_only_while_it_is_valid() {
+async fn a_ports_new_certificate_is_loaded_only_while_it_is_valid() {
     let mut cluster = Cluster::of(1, Mode::default()).init().await;
     let table = "[tls.client]\ncertificates = 'none'\ncert = 'port.pem'\nkey = 'port.pem'\n[replication]";
     cluster.edit_config(0, "[replication]", table);

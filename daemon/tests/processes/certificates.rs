@@ -11,7 +11,7 @@ use api::proto::watch_request::RequestUnion;
 use api::proto::{WatchCreateRequest, WatchRequest};
 use protocol::Mode;
 
-use crate::harness::{Client, Cluster, epiraft, fails, finish, soon, succeeds, until};
+use crate::harness::{Client, Cluster, epiraft, fails, finish, succeeds, until, within_deadline};
 
 pub fn cert(cluster: &Cluster, arguments: &str) -> Command {
     let mut command = epiraft();
@@ -142,7 +142,7 @@ async fn removing_a_member_ends_its_open_connections_and_watches() {
     let tls = ["--cacert", "ca.pem", "--cert", "n2/member.pem", "--key", "n2/member-key.pem"];
     succeeds(cluster.ask(0, &["member", "remove", "n2"]).args(tls).current_dir(cluster.path(""))).await;
     until("others still write", async || bystander.put("key", "secret").await.is_ok()).await;
-    let next = soon("the watch ends", events.message()).await;
+    let next = within_deadline("the watch ends", events.message()).await;
     assert!(next.is_err(), "{next:?}");
     assert!(Client(client::kv(channel)).put("key", "forged").await.is_err());
     cluster.until_logged(0, &["WARN", "a removed member's"]).await;

@@ -10,25 +10,25 @@ use rustix::process::{Resource, Rlimit, Signal, getrlimit, setrlimit};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use crate::harness::wire::{PREFACE, Wire, framed};
-use crate::harness::{Cluster, closed_for, soon, until};
+use crate::harness::raw_client::{PREFACE, RawClient, framed};
+use crate::harness::{Cluster, closed_for, until, within_deadline};
 
 const BURST: i64 = 8000;
 
-async fn lone() -> (Cluster, Wire) {
+async fn lone() -> (Cluster, RawClient) {
     let cluster = Cluster::of(1, Mode::default()).start().await;
-    let wire = Wire::connect(&cluster.endpoint(0)).await;
+    let wire = RawClient::connect(&cluster.endpoint(0)).await;
     (cluster, wire)
 }
 
 /// Sends the queued frames while the member is stopped by SIGSTOP, so that it reads them all at once.
-async fn burst(cluster: &mut Cluster, wire: &mut Wire) {
+async fn burst(cluster: &mut Cluster, wire: &mut RawClient) {
     cluster.signal(&[0], Signal::STOP);
     wire.flush().await.unwrap();
     cluster.signal(&[0], Signal::CONT);
 }
 
-async fn is_served(wire: &mut Wire) -> std::io::Result<()> {
+async fn is_served(wire: &mut RawClient) -> std::io::Result<()> {
     let call = wire.ask("KV/Put", &PutRequest { key: "key".into(), ..Default::default() });
     let answer: PutResponse = wire.answer(call).await?;
     assert!(answer.header.unwrap().revision > 1);
@@ -81,7 +81,7 @@ async fn calls_that_are_cancelled_before_they_are_read_leave_their_connection_wo
 }
 
 #[tokio::test]
-async fn any_authority_is_served() {
+async fn any_http2_authority_is_served() {
     let cluster = Cluster::of(1, Mode::default()).start().await;
     let authorities = [
         "#initially=[db1:2379]",
@@ -93,7 +93,7 @@ async fn any_authority_is_served() {
         "",
     ];
     for authority in authorities {
-        let mut wire = Wire::connect(&cluster.endpoint(0)).await;
+        let mut wire = RawClient::connect(&cluster.endpoint(0)).await;
         wire.authority = authority.to_owned();
         for _ in 0..2 {
             is_served(&mut wire).await.unwrap_or_else(|error| panic!("`{authority}`: {error}"));
@@ -102,7 +102,7 @@ async fn any_authority_is_served() {
 }
 
 #[tokio::test]
-async fn idle_connections_leave_the_log_its_files() {
+async fn idle_connections_cannot_use_up_the_file_descriptors_that_the_log_needs() {
     const FILES: usize = 1024;
     const CONNECTIONS: usize = 1100;
     let own = getrlimit(Resource::Nofile);
@@ -121,7 +121,7 @@ async fn idle_connections_leave_the_log_its_files() {
 
     let (mut idle, mut surplus) = (Vec::new(), 0);
     for _ in 0..CONNECTIONS {
-        let mut wire = Wire::stalled(&cluster.endpoint(0)).await;
+        let mut wire = RawClient::stalled(&cluster.endpoint(0)).await;
         match wire.ping().await {
             Ok(()) => idle.push(wire),
             Err(_) => surplus += 1,
@@ -152,7 +152,7 @@ async fn connections_that_break_the_protocol_are_all_counted_and_seldom_logged()
     const CONNECTIONS: usize = 200;
     let (cluster, mut bystander) = lone().await;
     for _ in 0..CONNECTIONS {
-        let mut wire = Wire::connect(&cluster.endpoint(0)).await;
+        let mut wire = RawClient::connect(&cluster.endpoint(0)).await;
         wire.break_protocol();
         wire.until_closed().await;
     }
@@ -173,7 +173,7 @@ async fn a_connection_that_never_gets_to_its_first_request_is_closed() {
         sockets.push(socket);
     }
     for mut socket in sockets {
-        let _ = soon("a silent connection is closed", socket.read_to_end(&mut Vec::new())).await;
+        let _ = within_deadline("a silent connection is closed", socket.read_to_end(&mut Vec::new())).await;
     }
     cluster.until_closed(0, "silent", openings.len()).await;
     // A connection that has finished its handshake stays open, because gRPC clients connect long before their first

@@ -3,7 +3,7 @@
 use protocol::Mode;
 
 use crate::harness::Cluster;
-use crate::history::Workload;
+use crate::harness::workload::Workload;
 
 #[tokio::test]
 async fn the_history_survives_the_leader_a_minority_and_all_being_killed() {

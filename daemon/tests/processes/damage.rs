@@ -18,7 +18,7 @@ fn value(number: usize) -> String {
 
 /// Checks that acknowledged puts survive when only two of three members hold them and one of those is damaged. `harm`
 /// gets the bytes of that member's log segment, and the offset at which the last put ends.
-async fn no_put_vanishes(harm: fn(&mut Vec<u8>, usize)) {
+async fn no_put_is_lost(harm: fn(&mut Vec<u8>, usize)) {
     let mut cluster = Cluster::of(3, Mode::Tree).start_voting().await;
     let intact = cluster.leader().await;
     let [harmed, behind] = [1, 2].map(|step| (intact + step) % 3);
@@ -39,7 +39,7 @@ async fn no_put_vanishes(harm: fn(&mut Vec<u8>, usize)) {
 
     cluster.start(intact);
     cluster.until_serving().await;
-    cluster.relies_on(harmed, intact).await;
+    cluster.assert_vote_counts(harmed, intact).await;
     for number in 0..PUTS {
         assert!(cluster.read(harmed, &number.to_string()).await == Some(value(number)), "put {number} is lost");
     }
@@ -47,12 +47,12 @@ async fn no_put_vanishes(harm: fn(&mut Vec<u8>, usize)) {
 
 #[tokio::test]
 async fn a_zeroed_last_block_is_damage() {
-    no_put_vanishes(|bytes, end| bytes[(end - 1) / BLOCK * BLOCK..][..BLOCK].fill(0)).await;
+    no_put_is_lost(|bytes, end| bytes[(end - 1) / BLOCK * BLOCK..][..BLOCK].fill(0)).await;
 }
 
 #[tokio::test]
 async fn a_segment_that_is_cut_short_is_damage() {
-    no_put_vanishes(|bytes, _| bytes.truncate(BLOCK)).await;
+    no_put_is_lost(|bytes, _| bytes.truncate(BLOCK)).await;
 }
 
 #[tokio::test]
@@ -79,7 +79,7 @@ async fn the_last_voter_keeps_its_files(harmed_put: usize) {
     cluster.client(0).await.put("before shrinking", &value(0)).await.unwrap();
     for member in [2, 1] {
         succeeds(&mut cluster.ask(0, &["member", "remove", &format!("n{member}")])).await;
-        cluster.halts(member, "removed").await;
+        cluster.until_halted(member, "removed").await;
         cluster.until_serving().await;
     }
     for number in 1..3 {
@@ -98,7 +98,7 @@ async fn the_last_voter_keeps_its_files(harmed_put: usize) {
         cluster.process(0).status().is_some()
     })
     .await;
-    cluster.halts(0, "is damaged").await;
+    cluster.until_halted(0, "is damaged").await;
     assert_eq!(checksums(&data), before);
 }
 

@@ -13,7 +13,7 @@ fn is_running(id: i32) -> bool {
 }
 
 #[tokio::test]
-async fn it_serves_as_soon_as_it_says_so_and_ctrl_c_leaves_nothing() {
+async fn dev_serves_once_it_prints_ready_and_cleans_up_on_ctrl_c() {
     let mut dev = Dev::start(Subnet::fresh().host(0), &[]).await;
     assert_eq!(succeeds(&mut dev.epiraft(&["put", "greeting", "hello"])).await, "OK\n");
     assert_eq!(succeeds(&mut dev.epiraft(&["get", "greeting"])).await, "greeting\nhello\n");
@@ -31,7 +31,7 @@ async fn it_serves_as_soon_as_it_says_so_and_ctrl_c_leaves_nothing() {
 }
 
 #[tokio::test]
-async fn it_outlives_a_member_and_no_member_outlives_it() {
+async fn dev_survives_a_dead_member_and_no_member_survives_dev() {
     let mut dev = Dev::start(Subnet::fresh().host(0), &["--nodes", "4"]).await;
     let members = dev.members();
     kill_process(Pid::from_raw(members[3]).unwrap(), Signal::KILL).unwrap();

@@ -8,7 +8,7 @@ use protocol::Mode;
 use rustix::io::Errno;
 
 use crate::harness::faulty_disk::{Call, FaultyDisk};
-use crate::harness::folders::{marks, set_aside};
+use crate::harness::folders::{served_markers, set_aside};
 use crate::harness::{Cluster, eventually, succeeds, until};
 
 const UNIT: &str = include_str!("../../../systemd/epiraft.service");
@@ -124,7 +124,7 @@ fn run_as_the_unit_does(cluster: &Cluster, member: usize) -> Command {
 }
 
 #[tokio::test]
-async fn any_one_call_of_a_start_may_fail() {
+async fn a_member_recovers_from_the_failure_of_any_one_file_call_during_its_start() {
     let mut cluster = Cluster::of(3, Mode::Tree).with_frequent_snapshots().start_voting().await;
     put_all(&cluster, 0).await;
     cluster.until_counted(0, "epiraft_snapshots_saved_total", 1.0).await;
@@ -174,17 +174,17 @@ async fn a_snapshot_is_transferred_once_its_sender_can_read_and_its_receiver_can
 }
 
 #[tokio::test]
-async fn a_mark_that_could_not_be_written_is_written_later() {
+async fn a_served_marker_that_could_not_be_written_is_written_later() {
     let (mut cluster, disk) = (Cluster::of(1, Mode::Tree).init().await, FaultyDisk::healthy());
     disk.fail(&[Call::Open], &cluster.path("*served-*"), Errno::IO);
     cluster.start_on(0, &disk);
     cluster.until_logged(0, &["WARN", "cannot mark"]).await;
     disk.heal();
-    until("the mark is there", async || !marks(&cluster.home(0)).is_empty()).await;
+    until("the mark is there", async || !served_markers(&cluster.home(0)).is_empty()).await;
 }
 
 #[tokio::test]
-async fn a_mark_that_cannot_be_examined_does_not_let_an_emptied_member_found_again() {
+async fn an_unreadable_served_marker_does_not_let_an_emptied_member_found_again() {
     let (mut cluster, disk) = (Cluster::of(1, Mode::Tree).start().await, FaultyDisk::healthy());
     put_all(&cluster, 0).await;
     cluster.kill(&[0]).await;
@@ -207,7 +207,7 @@ async fn a_revocation_list_that_cannot_be_examined_does_not_count_as_absent() {
 }
 
 #[tokio::test]
-async fn a_refusal_on_an_open_file_may_pass_but_one_to_open_it_or_a_dangling_link_does_not() {
+async fn an_error_on_an_open_file_is_transient_but_a_denied_open_or_a_dangling_link_is_fatal() {
     let mut cluster = Cluster::of(1, Mode::Tree).start().await;
     cluster.kill(&[0]).await;
     let (data, disk) = (cluster.data(0), FaultyDisk::healthy());

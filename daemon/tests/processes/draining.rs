@@ -11,8 +11,8 @@ use protocol::Mode;
 use rustix::process::Signal;
 
 use crate::harness::lease::Lease;
-use crate::harness::wire::{Wire, framed};
-use crate::harness::{Cluster, soon, until};
+use crate::harness::raw_client::{RawClient, framed};
+use crate::harness::{Cluster, until, within_deadline};
 
 /// Returns whether the server sent this status. For a broken connection the gRPC client makes up a status, and only
 /// such a status has a source.
@@ -21,9 +21,9 @@ fn is_from_server(status: &Status) -> bool {
 }
 
 #[tokio::test]
-async fn a_stopping_member_says_goaway_and_finishes_the_call_that_it_has_taken() {
+async fn a_stopping_member_sends_goaway_and_finishes_the_call_that_it_has_accepted() {
     let mut cluster = Cluster::of(1, Mode::default()).start().await;
-    let mut wire = Wire::connect(&cluster.endpoint(0)).await;
+    let mut wire = RawClient::connect(&cluster.endpoint(0)).await;
     let put = framed(&PutRequest { key: "key".into(), value: "taken".into(), ..Default::default() });
     let (call, (first, rest)) = (wire.open("KV/Put"), put.split_at(put.len() / 2));
     wire.send(call, first);
@@ -53,7 +53,8 @@ async fn a_stopping_member_ends_its_streams_with_the_code_that_clients_retry() {
     assert!(events.message().await.unwrap().is_some() && renewals.message().await.unwrap().is_some());
 
     cluster.signal(&[0], Signal::TERM);
-    let (event, renewal) = soon("the streams end", async { tokio::join!(events.message(), renewals.message()) }).await;
+    let (event, renewal) =
+        within_deadline("the streams end", async { tokio::join!(events.message(), renewals.message()) }).await;
     for end in [event.unwrap_err(), renewal.unwrap_err()] {
         assert!(end.code() == Code::Unavailable && is_from_server(&end), "{end:?}");
     }
@@ -84,7 +85,7 @@ async fn a_stopping_member_fails_none_of_the_writes_that_it_takes() {
         let before = applied();
         until("the writers are under way", async || applied() > before + 500.0).await;
         assert!(cluster.stop(&[member], Signal::TERM).await[0].success());
-        let ends = soon("the writers find the port closed", join_all(writers)).await;
+        let ends = within_deadline("the writers find the port closed", join_all(writers)).await;
 
         cluster.start(member);
         cluster.until_voting(member).await;
@@ -101,7 +102,7 @@ async fn a_stopping_member_fails_none_of_the_writes_that_it_takes() {
 async fn the_time_that_a_lone_member_spends_draining_ends_no_lease() {
     let mut cluster = Cluster::of(1, Mode::default()).start().await;
     // A call that is never finished makes the drain last longer than the lease.
-    let mut wire = Wire::connect(&cluster.endpoint(0)).await;
+    let mut wire = RawClient::connect(&cluster.endpoint(0)).await;
     wire.open("KV/Put");
     wire.ping().await.unwrap();
     let lease = Lease::grant(cluster.channel(0, &Tls::default()).await, 2).await;

@@ -16,7 +16,7 @@ use protocol::Mode;
 use rustix::process::Signal;
 use serde_json::Value;
 
-use crate::harness::{Cluster, DEADLINE, bulk, epiraft, fails, finish, http, soon, succeeds, until};
+use crate::harness::{Cluster, DEADLINE, bulk, epiraft, fails, finish, http, succeeds, until, within_deadline};
 
 async fn alone() -> (Cluster, Channel) {
     let cluster = Cluster::of(1, Mode::default()).with("limits", bulk::LARGE_TXNS).start().await;
@@ -79,7 +79,7 @@ async fn a_snapshot_with_the_storage_version_of_etcd_3_7_is_restored() {
 }
 
 #[tokio::test]
-async fn a_packed_snapshot_is_named_with_the_way_to_unpack_it() {
+async fn a_compressed_snapshot_is_refused_with_the_command_that_unpacks_it() {
     let folder = tempfile::tempdir().unwrap();
     let tar = [&[b'a'; 257][..], b"ustar"].concat();
     let kinds: [(&[u8], _); 4] =
@@ -105,7 +105,7 @@ async fn no_progress_report_comes_from_before_a_watchs_start() {
     let mut client = cluster.client(0).await;
     let start = client.put("other", "").await.unwrap().0 + 6;
     let (requests, mut answers) = client::watch(channel, create(start)).await.unwrap();
-    let mut next = async || soon("the watch answers", answers.message()).await.unwrap().unwrap();
+    let mut next = async || within_deadline("the watch answers", answers.message()).await.unwrap().unwrap();
     assert!(next().await.created);
     for revision in start - 5..=start {
         assert_eq!(client.put("other", "").await.unwrap().0, revision);
@@ -123,7 +123,7 @@ async fn a_watch_stream_ends_once_its_client_has_cancelled_all_and_closed_its_si
     let (_cluster, channel) = alone().await;
     let cancel = watch_request(RequestUnion::CancelRequest(WatchCancelRequest { watch_id: 0 }));
     let mut answers = WatchClient::new(channel).watch(stream::iter([create(0), cancel])).await.unwrap().into_inner();
-    let mut next = async || soon("the stream goes on or ends", answers.message()).await.unwrap();
+    let mut next = async || within_deadline("the stream goes on or ends", answers.message()).await.unwrap();
     assert!(next().await.unwrap().created && next().await.unwrap().canceled);
     assert_eq!(next().await, None);
 }
@@ -242,7 +242,7 @@ async fn a_repeated_lock_call_that_gives_up_leaves_the_queue() {
 }
 
 #[tokio::test]
-async fn a_proclamation_without_a_lease_leaves_the_leader_on_its_own() {
+async fn proclaim_without_a_lease_keeps_the_leader_key_on_its_lease() {
     let (cluster, channel) = alone().await;
     let mut elections = ElectionClient::new(channel.clone());
     let won = elections.campaign(CampaignRequest { name: "e".into(), ..Default::default() }).await.unwrap();
@@ -261,7 +261,7 @@ async fn json_takes_a_whole_number_that_is_written_as_a_float() {
 }
 
 #[tokio::test]
-async fn any_host_can_be_added_as_a_member_and_a_repeat_is_told_so() {
+async fn any_host_can_be_added_as_a_member_but_only_once() {
     let (cluster, channel) = alone().await;
     // The member listens on IPv4, so it never dials `::1`. The long host name spells one of this test's loopback
     // addresses in hexadecimal, so it resolves without a name server.
@@ -303,7 +303,10 @@ async fn a_stream_that_needs_a_leader_outlasts_two_election_timeouts_without_one
     assert!(answers.message().await.unwrap().unwrap().created);
     let killed = Instant::now();
     cluster.kill(&[leader]).await;
-    assert_eq!(soon("the stream ends", answers.message()).await.unwrap_err().message(), "etcdserver: no leader");
+    assert_eq!(
+        within_deadline("the stream ends", answers.message()).await.unwrap_err().message(),
+        "etcdserver: no leader"
+    );
     assert!(killed.elapsed() >= Duration::from_secs(3));
 }
 

@@ -8,7 +8,7 @@ use protocol::Mode;
 use crate::harness::{Cluster, http, until};
 
 #[tokio::test]
-async fn every_series_that_the_page_lists_is_given_if_the_setting_asks() {
+async fn the_setting_etcd_series_exports_exactly_the_documented_series() {
     let mut cluster = Cluster::of(2, Mode::Tree).init().await;
     cluster.edit_config(0, "[tls]", "[metrics]\netcd_series = true\n\n[tls]");
     cluster.start_each(&[0, 1]);

@@ -9,7 +9,7 @@ use serde_json::json;
 use tonic_prost::ProstCodec;
 
 use crate::harness::users::{BAD_TOKEN, DENIED, Login, NO_USER};
-use crate::harness::{Cluster, soon, until};
+use crate::harness::{Cluster, until, within_deadline};
 
 const FOR_ANYONE: [&str; 5] =
     ["Auth/Authenticate", "Auth/AuthStatus", "Cluster/MemberList", "Health/Check", "Health/Watch"];
@@ -72,7 +72,7 @@ where
         let answers = client.server_streaming(login.request(request), path.parse().unwrap(), ProstCodec::default());
         Ok(answers.await?.into_inner().message().await?.unwrap())
     };
-    soon(path, call).await.map_err(|status: tonic::Status| status.message().to_owned())
+    within_deadline(path, call).await.map_err(|status: tonic::Status| status.message().to_owned())
 }
 
 /// Makes a call over gRPC and on each JSON route. Returns the error text of each attempt, which is empty on success.
@@ -93,7 +93,7 @@ async fn errors(channel: &Channel, login: &Login, method: &MethodDescriptor) -> 
 }
 
 #[tokio::test]
-async fn no_call_lets_a_stranger_or_a_user_without_grants_through() {
+async fn every_call_denies_clients_without_a_valid_token_or_a_grant() {
     let mut cluster = Cluster::of(2, Mode::Tree).init().await;
     cluster.edit_config(1, "[tls]", "[auth]\ntoken_ttl = \"1s\"\n\n[tls]");
     cluster.start_each(&[0, 1]);
@@ -137,9 +137,9 @@ async fn no_call_lets_a_stranger_or_a_user_without_grants_through() {
     assert_eq!(state(), before);
 
     // The calls that are allowed must not reveal data that needs more rights.
-    let [(_, stranger, ..), .., (_, expired, ..), (_, nobody, ..)] = &cases;
+    let [(_, anonymous, ..), .., (_, expired, ..), (_, nobody, ..)] = &cases;
     assert!(expired.post("cluster/member/list", json!({})).unwrap()["members"][0]["peerURLs"].is_array());
     assert_eq!(nobody.post("lease/leases", json!({})).unwrap()["leases"], json!(null));
-    let listed = stranger.post("cluster/member/list", json!({})).unwrap()["members"][0].clone();
+    let listed = anonymous.post("cluster/member/list", json!({})).unwrap()["members"][0].clone();
     assert_eq!(Vec::from_iter(listed.as_object().unwrap().keys()), ["ID", "clientURLs", "name"]);
 }

@@ -5,7 +5,7 @@ use std::fs;
 use protocol::Mode;
 use rustix::process::Signal;
 
-use crate::harness::folders::{copy, files, marks, set_aside};
+use crate::harness::folders::{copy, files, served_markers, set_aside};
 use crate::harness::{Cluster, succeeds};
 
 fn empty(cluster: &Cluster, members: &[usize]) {
@@ -46,7 +46,7 @@ async fn fresh_files_found_a_cluster_only_with_every_founder() {
     }
     cluster.start(2);
     cluster.until_serving().await;
-    cluster.relies_on(2, 0).await;
+    cluster.assert_vote_counts(2, 0).await;
 }
 
 #[tokio::test]
@@ -61,11 +61,11 @@ async fn an_emptied_sole_founder_waits_for_the_members_that_it_added() {
 
     cluster.signal(&[1, 2], Signal::CONT);
     assert_eq!(cluster.read(0, "key").await.as_deref(), Some("first"));
-    cluster.relies_on(0, 1).await;
+    cluster.assert_vote_counts(0, 1).await;
 }
 
 /// Deletes the data of n0 and n1, and starts them before n2, which keeps its data. Checks that no leader is elected.
-async fn the_wreck_stays_leaderless(cluster: &mut Cluster) {
+async fn emptied_majority_stays_leaderless(cluster: &mut Cluster) {
     empty(cluster, &[0, 1]);
     cluster.start_each(&[0, 1]);
     cluster.stays_leaderless(&[0, 1]).await;
@@ -78,7 +78,7 @@ async fn the_wreck_stays_leaderless(cluster: &mut Cluster) {
 #[tokio::test]
 async fn an_emptied_majority_has_no_leader_and_the_survivor_keeps_the_data() {
     let mut cluster = stopped_trio().await;
-    the_wreck_stays_leaderless(&mut cluster).await;
+    emptied_majority_stays_leaderless(&mut cluster).await;
     for member in [0, 1] {
         cluster.until_logged(member, &["WARN", "will not found", "snapshot restore"]).await;
     }
@@ -92,18 +92,21 @@ async fn an_emptied_majority_has_no_leader_and_the_survivor_keeps_the_data() {
 }
 
 #[tokio::test]
-async fn a_majority_that_has_lost_its_marks_too_has_no_leader() {
+async fn a_majority_that_has_also_lost_its_served_markers_has_no_leader() {
     let mut cluster = stopped_trio().await;
-    [0, 1].into_iter().flat_map(|member| marks(&cluster.home(member))).for_each(|mark| fs::remove_file(mark).unwrap());
-    the_wreck_stays_leaderless(&mut cluster).await;
+    [0, 1]
+        .into_iter()
+        .flat_map(|member| served_markers(&cluster.home(member)))
+        .for_each(|marker| fs::remove_file(marker).unwrap());
+    emptied_majority_stays_leaderless(&mut cluster).await;
 }
 
 #[tokio::test]
-async fn emptied_members_found_anew_only_once_every_mark_is_deleted() {
+async fn emptied_members_found_a_new_cluster_only_once_every_served_marker_is_deleted() {
     let mut cluster = stopped_trio().await;
-    let unmark = |cluster: &Cluster, member| {
-        let [mark] = &marks(&cluster.home(member))[..] else { panic!("n{member} should have one mark") };
-        fs::remove_file(mark).unwrap();
+    let remove_marker = |cluster: &Cluster, member| {
+        let [marker] = &served_markers(&cluster.home(member))[..] else { panic!("n{member} should have one mark") };
+        fs::remove_file(marker).unwrap();
     };
     empty(&cluster, &[0, 1, 2]);
     cluster.start_each(&[0, 1, 2]);
@@ -116,18 +119,18 @@ async fn emptied_members_found_anew_only_once_every_mark_is_deleted() {
     cluster.until_logged(0, &["WARN", "will not found"]).await;
 
     cluster.kill(&[0, 1]).await;
-    [0, 1].into_iter().for_each(|member| unmark(&cluster, member));
+    [0, 1].into_iter().for_each(|member| remove_marker(&cluster, member));
     cluster.start_each(&[0, 1]);
     cluster.stays_leaderless(&[0, 1, 2]).await;
 
     cluster.kill(&[2]).await;
-    unmark(&cluster, 2);
+    remove_marker(&cluster, 2);
     cluster.start(2);
     assert_eq!(cluster.read(2, "key").await, None);
 }
 
 #[tokio::test]
-async fn under_systemd_the_mark_is_in_the_second_state_folder() {
+async fn under_systemd_the_served_marker_is_in_the_second_state_folder() {
     let mut cluster = Cluster::of(1, Mode::Tree).init().await;
     cluster.edit_config(0, "data_dir = \"data\"\n", "");
     let folders = ["state", "marks"].map(|name| cluster.path(name));
@@ -139,14 +142,14 @@ async fn under_systemd_the_mark_is_in_the_second_state_folder() {
     cluster.client(0).await.put("key", "first").await.unwrap();
     cluster.kill(&[0]).await;
 
-    let [data, marked] = &folders;
+    let [data, markers] = &folders;
     assert!(data.join("identity").exists(), "the data is not in the first folder");
     fs::remove_dir_all(data).unwrap();
     cluster.start_as(0, &mut run);
     cluster.stays_leaderless(&[0]).await;
     let config: toml::Table = fs::read_to_string(cluster.config(0)).unwrap().parse().unwrap();
-    assert_eq!(marks(marked), [marked.join(format!("served-{}-n0", config["cluster"].as_str().unwrap()))]);
-    assert!(marks(&cluster.home(0)).is_empty());
+    assert_eq!(served_markers(markers), [markers.join(format!("served-{}-n0", config["cluster"].as_str().unwrap()))]);
+    assert!(served_markers(&cluster.home(0)).is_empty());
 }
 
 /// Writes the files of three members, restored from a backup in which `key` has the value `saved`.
@@ -170,7 +173,7 @@ async fn restored_members_without_their_data_wait_for_the_one_that_has_it() {
         assert_eq!(cluster.read(member, "key").await.as_deref(), Some("saved"));
     }
     cluster.until_voting(1).await;
-    cluster.relies_on(0, 2).await;
+    cluster.assert_vote_counts(0, 2).await;
 }
 
 #[tokio::test]
@@ -193,7 +196,7 @@ async fn restored_members_have_no_leader_if_none_has_the_data() {
 /// A machine that is rebuilt from its original files looks exactly like one that has never served, so it founds a
 /// second cluster incarnation.
 #[tokio::test]
-async fn two_histories_never_mix_and_both_say_so() {
+async fn two_cluster_incarnations_never_mix_and_both_report_the_conflict() {
     let mut cluster = grown_from_one().await;
     cluster.kill(&[0]).await;
     copy(&cluster.path("first"), &cluster.home(0));

@@ -18,65 +18,65 @@ async fn reused_name() -> (Cluster, usize) {
     succeeds(&mut cluster.ask(0, &["member", "remove", "n2"])).await;
     let mut add = cluster.ask(0, &["member", "add", &format!("n2={}", cluster.subnet.host(3))]);
     succeeds(add.arg("--ca-dir").arg(cluster.path("")).arg("--out").arg(cluster.path("elsewhere"))).await;
-    let successor = cluster.adopt(&cluster.path("elsewhere/n2"));
-    cluster.start(successor);
-    cluster.until_voting(successor).await;
-    (cluster, successor)
+    let replacement = cluster.adopt(&cluster.path("elsewhere/n2"));
+    cluster.start(replacement);
+    cluster.until_voting(replacement).await;
+    (cluster, replacement)
 }
 
 #[tokio::test]
 async fn a_removed_member_stays_removed_when_its_name_is_reused() {
-    let (mut cluster, successor) = reused_name().await;
+    let (mut cluster, replacement) = reused_name().await;
     cluster.start(2);
-    cluster.halts(2, "removed").await;
-    cluster.relies_on(successor, 0).await;
+    cluster.until_halted(2, "removed").await;
+    cluster.assert_vote_counts(replacement, 0).await;
 
     // The removed member has stored its removal, so it exits even when no peer is there to refuse it.
-    cluster.kill(&[1, successor]).await;
+    cluster.kill(&[1, replacement]).await;
     cluster.start(2);
-    cluster.halts(2, "removed").await;
+    cluster.until_halted(2, "removed").await;
 }
 
 #[tokio::test]
-async fn an_emptied_removed_member_cannot_take_the_place_of_its_successor() {
-    let (mut cluster, successor) = reused_name().await;
-    cluster.kill(&[successor]).await;
+async fn an_emptied_removed_member_cannot_displace_its_replacement() {
+    let (mut cluster, replacement) = reused_name().await;
+    cluster.kill(&[replacement]).await;
     fs::remove_dir_all(cluster.data(2)).unwrap();
     cluster.start(2);
     throughout(async || assert_ne!(cluster.metric(2, "epiraft_has_leader"), Some(1.0), "it is let in")).await;
     cluster.until_refused(0, "stray").await;
 
-    cluster.start(successor);
-    assert_eq!(cluster.read(successor, "key").await.as_deref(), Some("kept"));
-    cluster.relies_on(successor, 0).await;
+    cluster.start(replacement);
+    assert_eq!(cluster.read(replacement, "key").await.as_deref(), Some("kept"));
+    cluster.assert_vote_counts(replacement, 0).await;
 }
 
 /// Starts three members, stops n2, and copies n2's folder to a duplicate that listens on another address. Returns the
 /// cluster and the index of the duplicate.
-async fn with_twin() -> (Cluster, usize) {
+async fn with_duplicate() -> (Cluster, usize) {
     let mut cluster = Cluster::of(3, Mode::Tree).start_voting().await;
     cluster.client(2).await.put("key", "kept").await.unwrap();
     cluster.kill(&[2]).await;
     copy(&cluster.home(2), &cluster.path("copy"));
-    let twin = cluster.adopt(&cluster.path("copy"));
+    let duplicate = cluster.adopt(&cluster.path("copy"));
     for (key, port) in [("peer", PEER_PORT), ("client", CLIENT_PORT), ("metrics", METRICS_PORT)] {
-        let [from, to] = [2, twin].map(|member| format!("{key} = \"{}:{port}\"", cluster.subnet.host(member)));
-        cluster.edit_config(twin, &from, &to);
+        let [from, to] = [2, duplicate].map(|member| format!("{key} = \"{}:{port}\"", cluster.subnet.host(member)));
+        cluster.edit_config(duplicate, &from, &to);
     }
-    (cluster, twin)
+    (cluster, duplicate)
 }
 
 /// Starts `first`, and starts `second` once `first` serves. One of them is n2 and the other is its duplicate. In either
 /// order, the duplicate must exit and n2 must stay.
-async fn the_original_stays(mut cluster: Cluster, twin: usize, [first, second]: [usize; 2]) {
+async fn the_original_stays(mut cluster: Cluster, duplicate: usize, [first, second]: [usize; 2]) {
     cluster.start(first);
     cluster.until_serving().await;
     cluster.until_meshed().await;
     cluster.start(second);
-    cluster.halts(twin, "twin").await;
+    cluster.until_halted(duplicate, "twin").await;
 
     // The first peer that meets both processes tells the duplicate to exit, so the other peer may never see it.
-    let [original, copied] = [2, twin].map(|member| format!("{}:{PEER_PORT}", cluster.subnet.host(member)));
+    let [original, copied] = [2, duplicate].map(|member| format!("{}:{PEER_PORT}", cluster.subnet.host(member)));
     let warns = |line: &str| ["WARN", "twin", &original, &copied].iter().all(|word| line.contains(word));
     let counts = |peer| cluster.metric(peer, r#"epiraft_peer_refusals_total{reason="twin"}"#) >= Some(1.0);
     let tells = |peer| cluster.log(peer).lines().any(warns) && counts(peer);
@@ -85,29 +85,29 @@ async fn the_original_stays(mut cluster: Cluster, twin: usize, [first, second]: 
 
     assert_eq!(cluster.read(2, "key").await.as_deref(), Some("kept"));
     cluster.until_meshed().await;
-    cluster.relies_on(2, 0).await;
+    cluster.assert_vote_counts(2, 0).await;
 }
 
 #[tokio::test]
-async fn a_twin_with_a_copied_folder_stops() {
-    let (cluster, twin) = with_twin().await;
-    the_original_stays(cluster, twin, [2, twin]).await;
+async fn a_duplicate_with_a_copied_folder_stops() {
+    let (cluster, duplicate) = with_duplicate().await;
+    the_original_stays(cluster, duplicate, [2, duplicate]).await;
 }
 
 #[tokio::test]
-async fn a_twin_with_an_empty_folder_stops() {
-    let (cluster, twin) = with_twin().await;
-    fs::remove_dir_all(cluster.data(twin)).unwrap();
-    the_original_stays(cluster, twin, [2, twin]).await;
+async fn a_duplicate_with_an_empty_folder_stops() {
+    let (cluster, duplicate) = with_duplicate().await;
+    fs::remove_dir_all(cluster.data(duplicate)).unwrap();
+    the_original_stays(cluster, duplicate, [2, duplicate]).await;
 }
 
 #[tokio::test]
-async fn a_twin_that_linked_first_gives_way_to_the_member_at_the_address_on_record() {
-    let (cluster, twin) = with_twin().await;
+async fn a_duplicate_that_linked_first_yields_to_the_member_at_the_registered_address() {
+    let (cluster, duplicate) = with_duplicate().await;
     // The duplicate's own config file proves nothing, even if it lists n2 at the duplicate's address.
-    let [from, to] = [2, twin].map(|member| format!("address = \"{}:", cluster.subnet.host(member)));
-    cluster.edit_config(twin, &from, &to);
-    the_original_stays(cluster, twin, [twin, 2]).await;
+    let [from, to] = [2, duplicate].map(|member| format!("address = \"{}:", cluster.subnet.host(member)));
+    cluster.edit_config(duplicate, &from, &to);
+    the_original_stays(cluster, duplicate, [duplicate, 2]).await;
 }
 
 /// Rewrites the config files of three members, replacing the addresses in the subnet `old` with the cluster's current

@@ -67,7 +67,7 @@ async fn a_lease_is_granted_inspected_and_revoked_and_a_key_with_a_ttl_expires()
 }
 
 #[tokio::test]
-async fn keep_alive_goes_round_a_member_that_hangs() {
+async fn keep_alive_switches_away_from_a_member_that_hangs() {
     let mut cluster = Cluster::of(3, Mode::default()).option("--priority=n0=never").start_voting().await;
     let lease = run(&cluster, "lease grant 3").await;
     let mut command = cluster.command(&format!("lease keep-alive {}", lease.trim()));

@@ -60,7 +60,7 @@ async fn a_killed_or_frozen_leader_is_replaced_without_the_election_timeout() {
 }
 
 #[tokio::test]
-async fn the_highest_priority_that_is_up_leads_and_never_does_not() {
+async fn the_running_member_of_highest_priority_leads_and_priority_never_cannot() {
     let builder = Cluster::of(5, Mode::Tree).option("--priority=n0,n1,n2=never").option("--priority=n4=200");
     let mut cluster = builder.start().await;
     until("the preferred member leads", async || cluster.leader().await == 4).await;

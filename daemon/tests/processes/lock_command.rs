@@ -58,7 +58,7 @@ async fn holders_take_turns_with_rising_revisions_and_pass_on_their_exit_codes()
     assert_eq!((impatient.ended().await.code(), impatient.output()), (Some(143), String::new()));
     assert_eq!(queue(cluster).await.len(), 2);
 
-    first.tell("go");
+    first.write_line("go");
     assert_eq!([first.ended().await.code(), second.ended().await.code()], [Some(7), Some(0)]);
     assert!(second.output().ends_with(" 3\n"), "{}", second.output());
     fails(&mut cluster.command("lock door -- ./absent --help"), 127, "cannot run ./absent").await;
@@ -118,7 +118,7 @@ async fn a_holder_and_a_waiter_outlive_their_member() {
     succeeds(&mut cluster.command("put timer set --ttl 6")).await;
     until("more than a TTL has passed", async || cluster.read(1, "timer").await.is_none()).await;
     assert_eq!((holder.status(), waiter.output()), (None, String::new()));
-    holder.tell("go");
+    holder.write_line("go");
     assert!(holder.ended().await.success() && waiter.ended().await.success());
     assert_eq!(waiter.output(), "ran\n");
 }

@@ -14,14 +14,14 @@ use serde_json::json;
 use crate::harness::auth::log_in;
 use crate::harness::faulty_disk::FaultyDisk;
 use crate::harness::users::{BAD_LOGIN, BAD_TOKEN, DENIED, Login, NO_USER, base64, password};
-use crate::harness::{Cluster, PEER_PORT, eventually, http, soon, until};
+use crate::harness::{Cluster, PEER_PORT, eventually, http, until, within_deadline};
 
 async fn until_put(login: &Login, key: &str) {
     until("a put is taken", async || login.put(key).is_ok()).await;
 }
 
 #[tokio::test]
-async fn a_token_is_good_at_every_member_through_elections_restarts_and_snapshots() {
+async fn a_token_is_valid_at_every_member_through_elections_restarts_and_snapshots() {
     let mut cluster = Cluster::of(3, Mode::Tree).with_frequent_snapshots().start_voting().await;
     let root = Login::enable(&cluster, 0).await;
     root.add_user("alice");
@@ -104,16 +104,16 @@ async fn a_backup_holds_the_users_but_not_the_key_to_their_tokens() {
     let mut restored = Cluster::of(2, Mode::Tree).restored_from(&backup).init().await;
     restored.start(0);
     restored.start_as(1, restored.run_command(1).args(["--max-feature-level", "1"]));
-    let stranger = Login::none(&restored, 0);
-    let alice = eventually("a login", async || stranger.with_password("alice", &password("alice")).ok()).await;
+    let anonymous = Login::none(&restored, 0);
+    let alice = eventually("a login", async || anonymous.with_password("alice", &password("alice")).ok()).await;
     until_put(&alice.at(&restored, 1), "app/x").await;
-    let refusals = [alice.put("other"), stranger.put("app/x"), root.at(&restored, 0).put("app/x")];
+    let refusals = [alice.put("other"), anonymous.put("app/x"), root.at(&restored, 0).put("app/x")];
     assert_eq!(refusals, [DENIED, NO_USER, BAD_TOKEN].map(|error| Err(error.into())));
-    stranger.as_user("root").post("auth/user/delete", json!({ "name": "alice" })).unwrap();
+    anonymous.as_user("root").post("auth/user/delete", json!({ "name": "alice" })).unwrap();
 }
 
 #[tokio::test]
-async fn whoever_holds_a_machine_can_give_root_a_new_password() {
+async fn a_recovery_hash_in_one_members_config_lets_root_set_a_new_password() {
     let mut cluster = Cluster::of(3, Mode::Tree).start_voting().await;
     Login::enable(&cluster, 0).await.add_user("alice");
     let hash = api::PasswordHash::of("way back").unwrap();
@@ -137,10 +137,10 @@ async fn a_member_without_a_quorum_still_knows_its_users() {
     Login::enable(&cluster, 0).await.put("key").unwrap();
     cluster.kill(&[1]).await;
     cluster.until_status_fails(0, "").await;
-    let (stranger, read) = (Login::none(&cluster, 0), json!({ "key": base64("key"), "serializable": true }));
-    assert_eq!(stranger.post("kv/range", read.clone()), Err(NO_USER.into()));
-    assert!(stranger.with_password("root", "wrong").is_err());
-    let root = stranger.as_user("root");
+    let (anonymous, read) = (Login::none(&cluster, 0), json!({ "key": base64("key"), "serializable": true }));
+    assert_eq!(anonymous.post("kv/range", read.clone()), Err(NO_USER.into()));
+    assert!(anonymous.with_password("root", "wrong").is_err());
+    let root = anonymous.as_user("root");
     assert_eq!(root.post("kv/range", read).unwrap()["count"], "1");
     assert_eq!(root.post("maintenance/snapshot", json!({})).unwrap()["result"]["unconfirmed"], true);
 }
@@ -172,7 +172,7 @@ async fn a_member_goes_on_expiring_leases_and_compacting_with_auth_on() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_login_goes_before_a_flood_of_wrong_passwords_from_its_own_host() {
+async fn a_login_overtakes_a_flood_of_wrong_passwords_from_the_same_host() {
     const FLOOD: usize = 20_000;
     const CONNECTIONS: usize = 200;
     let cluster = Cluster::of(1, Mode::Tree).start().await;
@@ -199,7 +199,7 @@ async fn a_login_goes_before_a_flood_of_wrong_passwords_from_its_own_host() {
             }
         });
     }
-    soon("the queue is full", refusals.recv()).await;
+    within_deadline("the queue is full", refusals.recv()).await;
     let before = hashed.load(Ordering::Relaxed);
     root.as_user("alice");
     root.put("key").unwrap();
@@ -208,7 +208,7 @@ async fn a_login_goes_before_a_flood_of_wrong_passwords_from_its_own_host() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn logins_that_are_padded_or_never_finished_keep_nobody_else_out() {
+async fn padded_or_unfinished_logins_do_not_block_other_clients() {
     let cluster = Cluster::of(1, Mode::Tree).start().await;
     let root = Login::enable(&cluster, 0).await;
     let large = root.with_password("root", &"x".repeat(20_000));
@@ -241,7 +241,7 @@ async fn logins_that_are_padded_or_never_finished_keep_nobody_else_out() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn workers_that_keep_logging_in_with_the_right_password_keep_nobody_waiting() {
+async fn repeated_valid_logins_do_not_delay_other_logins() {
     const WORKERS: usize = 6;
     let cluster = Cluster::of(1, Mode::Tree).with("limits", "client_threads = 1").start().await;
     let root = Login::enable(&cluster, 0).await;

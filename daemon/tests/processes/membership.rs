@@ -2,8 +2,8 @@
 
 use protocol::Mode;
 
+use crate::harness::workload::Workload;
 use crate::harness::{Cluster, fails, succeeds, until};
-use crate::history::Workload;
 
 async fn remove(cluster: &mut Cluster, member: usize, through: usize) {
     succeeds(&mut cluster.ask(through, &["member", "remove", &format!("n{member}")])).await;
@@ -87,7 +87,7 @@ async fn a_member_answers_the_request_to_remove_it() {
 }
 
 #[tokio::test]
-async fn a_newcomer_wants_certificates_if_its_model_does() {
+async fn a_new_member_requires_client_certificates_if_the_copied_config_does() {
     let cluster = Cluster::of(1, Mode::Tree).start().await;
     let ask = |arguments: &[&str]| {
         let mut command = cluster.ask(0, arguments);
@@ -103,7 +103,7 @@ async fn a_newcomer_wants_certificates_if_its_model_does() {
 }
 
 #[tokio::test]
-async fn a_stale_peer_list_gets_a_warning_and_the_log_is_believed() {
+async fn a_stale_peer_list_gets_a_warning_and_the_membership_in_the_log_applies() {
     const WARNING: &str = "[[peers]] of the config file are out of date";
     let mut cluster = Cluster::of(1, Mode::Tree).start().await;
     cluster.kill(&[0]).await;
@@ -123,7 +123,7 @@ async fn a_stale_peer_list_gets_a_warning_and_the_log_is_believed() {
 }
 
 #[tokio::test]
-async fn a_newcomer_gets_every_table_of_settings_from_its_model() {
+async fn a_new_member_gets_every_table_of_settings_from_the_copied_config() {
     let lines =
         [("replication", "fanout = 3"), ("storage", "auto_compaction = 5000"), ("limits", r#"quota_bytes = "8GiB""#)];
     let plan = lines.into_iter().fold(Cluster::of(1, Mode::Tree), |plan, (table, line)| plan.with(table, line));

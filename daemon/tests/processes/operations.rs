@@ -17,7 +17,7 @@ use crate::harness::{CLIENT_PORT, Cluster, PEER_PORT, Process, epiraft, fails, s
 struct Supervisor {
     member: Process,
     socket: UnixDatagram,
-    heard: String,
+    received: String,
 }
 
 impl Supervisor {
@@ -30,16 +30,16 @@ impl Supervisor {
         let mut command = std::process::Command::new("sh");
         command.args(["-c", r#"WATCHDOG_PID=$$ exec "$@""#, "sh"]).arg(run.get_program()).args(run.get_args());
         command.env("NOTIFY_SOCKET", path).env("WATCHDOG_USEC", "400000");
-        Self { member: Process::start(&mut command, &cluster.path("supervised.log")), socket, heard: String::new() }
+        Self { member: Process::start(&mut command, &cluster.path("supervised.log")), socket, received: String::new() }
     }
 
-    async fn hears(&mut self, message: &str, times: usize) {
+    async fn until_received(&mut self, message: &str, times: usize) {
         until(&format!("{message} is sent {times} times"), async || {
             let mut buffer = [0; 4096];
             while let Ok(length) = self.socket.recv(&mut buffer) {
-                self.heard += &String::from_utf8_lossy(&buffer[..length]);
+                self.received += &String::from_utf8_lossy(&buffer[..length]);
             }
-            self.heard.matches(message).count() >= times
+            self.received.matches(message).count() >= times
         })
         .await;
     }
@@ -49,24 +49,24 @@ impl Supervisor {
 async fn the_first_of_three_is_ready_without_a_quorum_and_reports_reloads_and_its_stop() {
     let cluster = Cluster::of(3, Mode::default()).init().await;
     let mut supervisor = Supervisor::start(&cluster, 0);
-    supervisor.hears("READY=1", 1).await;
+    supervisor.until_received("READY=1", 1).await;
     assert_eq!(cluster.metric(0, "epiraft_has_leader"), Some(0.0));
-    supervisor.hears("WATCHDOG=1", 3).await;
+    supervisor.until_received("WATCHDOG=1", 3).await;
 
     cluster.edit_config(0, "[replication]", "[limits]\nmax_watches = 9\n[replication]\nfanout = 2");
     supervisor.member.signal(Signal::HUP);
-    supervisor.hears("RELOADING=1", 1).await;
-    supervisor.hears("READY=1", 2).await;
+    supervisor.until_received("RELOADING=1", 1).await;
+    supervisor.until_received("READY=1", 2).await;
     let notice = "need a restart: limits.max_watches, replication.fanout\n";
     until("the settings are named", async || supervisor.member.output().contains(notice)).await;
 
     fs::write(cluster.path("n0/member.pem"), "half a file").unwrap();
     supervisor.member.signal(Signal::HUP);
-    supervisor.hears("the last reload failed", 1).await;
+    supervisor.until_received("the last reload failed", 1).await;
     assert_eq!(cluster.client(0).await.get_serializable("key").await.unwrap(), None);
 
     supervisor.member.signal(Signal::TERM);
-    supervisor.hears("STOPPING=1", 1).await;
+    supervisor.until_received("STOPPING=1", 1).await;
     assert!(supervisor.member.ended().await.success());
 }
 
@@ -79,12 +79,16 @@ async fn a_long_replay_extends_the_timeout() {
     fs::remove_file(&identity).unwrap();
     rustix::fs::mkfifoat(rustix::fs::CWD, &identity, rustix::fs::Mode::RWXU).unwrap();
     let mut supervisor = Supervisor::start(&cluster, 0);
-    supervisor.hears("EXTEND_TIMEOUT_USEC=", 3).await;
-    assert!(!supervisor.heard.contains("READY") && !supervisor.heard.contains("WATCHDOG"), "{}", supervisor.heard);
+    supervisor.until_received("EXTEND_TIMEOUT_USEC=", 3).await;
+    assert!(
+        !supervisor.received.contains("READY") && !supervisor.received.contains("WATCHDOG"),
+        "{}",
+        supervisor.received
+    );
 }
 
 #[tokio::test]
-async fn a_newcomer_starts_itself_again_without_a_word_of_stopping_or_a_warning() {
+async fn a_new_member_restarts_itself_without_notifying_a_stop_or_warning() {
     let mut cluster = Cluster::of(2, Mode::default()).start().await;
     // The name `a` sorts first, so the member id that it derives from its peer list differs from the id that the
     // cluster assigns. That makes the new member restart itself.
@@ -92,14 +96,15 @@ async fn a_newcomer_starts_itself_again_without_a_word_of_stopping_or_a_warning(
     succeeds(cluster.ask(0, &["member", "add", &format!("a={host}"), "--out"]).arg(cluster.path(""))).await;
     fs::rename(cluster.path("a"), cluster.path("n2")).unwrap();
     let mut supervisor = Supervisor::start(&cluster, 2);
-    supervisor.hears("READY=1", 2).await;
+    supervisor.until_received("READY=1", 2).await;
     cluster.until_voting(2).await;
-    supervisor.hears("WATCHDOG=1", supervisor.heard.matches("WATCHDOG=1").count() + 20).await;
-    assert!(!supervisor.heard.contains("STOPPING"));
+    supervisor.until_received("WATCHDOG=1", supervisor.received.matches("WATCHDOG=1").count() + 20).await;
+    assert!(!supervisor.received.contains("STOPPING"));
     // Ignore the warnings about UDP buffers and round trips, which depend on the machine.
-    let is_news = |line: &&str| line.contains("WARN") && !line.contains("UDP receive") && !line.contains("round trip");
+    let is_unexpected =
+        |line: &&str| line.contains("WARN") && !line.contains("UDP receive") && !line.contains("round trip");
     for log in [supervisor.member.output(), cluster.process(0).output(), cluster.process(1).output()] {
-        assert_eq!(log.lines().find(is_news), None);
+        assert_eq!(log.lines().find(is_unexpected), None);
     }
 }
 

@@ -10,9 +10,9 @@ use api::proto::{AuthClient, AuthEnableRequest, AuthUserAddRequest, AuthUserGran
 use protocol::Mode;
 
 use crate::certificates::{admits, cert, holder};
+use crate::harness::tls_client::TlsClient;
 use crate::harness::users::{DENIED, NO_USER};
 use crate::harness::{Cluster, DEADLINE, epiraft, http, succeeds, until};
-use crate::session::Dialler;
 
 fn anonymous(cluster: &Cluster) -> Tls {
     Tls { ca: Some(cluster.path("ca.pem")), ..Tls::default() }
@@ -45,13 +45,13 @@ async fn client_certificates_can_be_left_out_optional_or_required() {
 
     let foreign = Tls { ca: Some(cluster.path("ca.pem")), ..other.client_tls() };
     let clients = [cluster.client_tls(), anonymous(&cluster), holder(&cluster, "gone"), foreign];
-    let served = || clients.each_ref().map(|tls| Dialler::new(tls).is_served(&endpoint));
+    let served = || clients.each_ref().map(|tls| TlsClient::new(tls).is_served(&endpoint));
     assert_eq!(served(), [true; 4]);
 
     cluster.edit_config(0, "\"none\"", "\"optional\"");
     cluster.reload(0).await;
     assert_eq!(served(), [true, true, false, false]);
-    let [mut known, mut unknown] = [0, 1].map(|client| Dialler::new(&clients[client]).begin(&endpoint));
+    let [mut known, mut unknown] = [0, 1].map(|client| TlsClient::new(&clients[client]).begin(&endpoint));
     assert!(known.is_served() && unknown.is_served());
 
     cluster.edit_config(0, "certificates = \"optional\"", "");
@@ -73,8 +73,8 @@ async fn the_client_ports_own_ca_admits_its_clients_alone_and_no_peer() {
         [clients.path("ca.pem"), public.path("n0/member.pem"), public.path("n0/member-key.pem")];
     start_with(&mut cluster, &format!("[tls.client]\nca = {ca:?}\ncert = {certificate:?}\nkey = {key:?}")).await;
     let (endpoint, trusting) = (cluster.endpoint(0), |tls| Tls { ca: Some(public.path("ca.pem")), ..tls });
-    let dialler = Dialler::new(&trusting(clients.client_tls()));
-    assert!(dialler.is_served(&endpoint) && !Dialler::new(&trusting(cluster.client_tls())).is_served(&endpoint));
+    let dialler = TlsClient::new(&trusting(clients.client_tls()));
+    assert!(dialler.is_served(&endpoint) && !TlsClient::new(&trusting(cluster.client_tls())).is_served(&endpoint));
     let expiry = |label| {
         cluster.metric(0, &format!(r#"epiraft_certificate_expiry_timestamp_seconds{{certificate="{label}"}}"#)).unwrap()
     };
@@ -102,12 +102,12 @@ async fn the_client_ports_own_ca_admits_its_clients_alone_and_no_peer() {
 }
 
 #[tokio::test]
-async fn the_metrics_port_has_tls_that_is_reloaded_and_that_silence_cannot_block() {
+async fn the_metrics_port_reloads_its_tls_and_silent_connections_cannot_block_it() {
     let mut cluster = Cluster::of(1, Mode::default()).init().await;
     let (other, endpoint) = (other_authority(&cluster).await, cluster.metrics_endpoint(0));
     start_with(&mut cluster, "[tls.metrics]").await;
     let silent = Vec::from_iter((0..2 * metrics::MAX_CONNECTIONS).map(|_| TcpStream::connect(&endpoint).unwrap()));
-    assert!(Dialler::new(&anonymous(&cluster)).is_served(&endpoint));
+    assert!(TlsClient::new(&anonymous(&cluster)).is_served(&endpoint));
     assert!(http(&endpoint, "/metrics", "").is_none() && http(&cluster.endpoint(0), "/version", "").is_some());
     for mut stream in silent {
         stream.set_read_timeout(Some(DEADLINE)).unwrap();
@@ -118,8 +118,8 @@ async fn the_metrics_port_has_tls_that_is_reloaded_and_that_silence_cannot_block
     let table = format!("[tls.metrics]\ncertificates = \"required\"\ncert = {certificate:?}\nkey = {key:?}");
     cluster.edit_config(0, "[tls.metrics]", &table);
     cluster.reload(0).await;
-    let scraper = Dialler::new(&Tls { ca: Some(other.path("ca.pem")), ..cluster.client_tls() });
-    assert!(scraper.is_served(&endpoint) && !Dialler::new(&anonymous(&other)).is_served(&endpoint));
+    let scraper = TlsClient::new(&Tls { ca: Some(other.path("ca.pem")), ..cluster.client_tls() });
+    assert!(scraper.is_served(&endpoint) && !TlsClient::new(&anonymous(&other)).is_served(&endpoint));
 
     let mut halfway = scraper.begin(&endpoint);
     succeeds(&mut cert(&cluster, "revoke client")).await;
@@ -128,7 +128,7 @@ async fn the_metrics_port_has_tls_that_is_reloaded_and_that_silence_cannot_block
 }
 
 #[tokio::test]
-async fn a_verified_common_name_is_a_user_and_one_that_is_not_asked_for_is_nobody() {
+async fn a_common_name_identifies_a_user_only_if_certificates_are_verified() {
     let mut cluster = Cluster::of(1, Mode::default()).init().await;
     succeeds(&mut cert(&cluster, "client root")).await;
     start_with(&mut cluster, "[tls.client]\ncertificates = \"optional\"").await;

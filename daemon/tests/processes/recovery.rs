@@ -6,8 +6,8 @@ use std::path::Path;
 use protocol::Mode;
 
 use crate::harness::folders::files;
+use crate::harness::workload::Workload;
 use crate::harness::{Cluster, until};
-use crate::history::Workload;
 
 /// Kills the leader, applies `harm` to its data folder, and checks that it rejoins as a voter. Returns its log.
 async fn regains_its_vote(mode: Mode, harm: fn(&Path)) -> String {

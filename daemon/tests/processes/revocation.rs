@@ -7,8 +7,8 @@ use rustix::process::Signal;
 use rustls::version::{TLS12, TLS13};
 
 use crate::certificates::{admits, cert, holder, secure};
+use crate::harness::tls_client::TlsClient;
 use crate::harness::{Cluster, epiraft, fails, succeeds, throughout, until};
-use crate::session::Dialler;
 
 const LIST: &str = "n0/epiraft-crl.pem";
 
@@ -24,7 +24,7 @@ async fn run(cluster: &Cluster, commands: &[&str]) -> String {
 async fn a_certificate_does_not_outlive_its_expiry_in_resumed_sessions() {
     let cluster = secure(1).await;
     run(&cluster, &["client brief --valid-for 5s"]).await;
-    let (dialler, mut resumptions) = (Dialler::new(&holder(&cluster, "brief")), 0);
+    let (dialler, mut resumptions) = (TlsClient::new(&holder(&cluster, "brief")), 0);
     until("it is refused", async || {
         let mut session = dialler.begin(&cluster.endpoint(0));
         let is_served = session.is_served();
@@ -36,7 +36,7 @@ async fn a_certificate_does_not_outlive_its_expiry_in_resumed_sessions() {
 }
 
 #[tokio::test]
-async fn a_newcomer_gets_the_revocations_and_tls_tables_of_its_model_but_no_second_password_for_root() {
+async fn a_new_member_gets_the_revocations_and_tls_tables_but_not_the_recovery_hash() {
     let cluster = Cluster::of(1, Mode::default()).start().await;
     run(&cluster, &["client gone", "revoke gone"]).await;
     for (from, to) in [(LIST, "n0/list.pem"), ("ca.pem", "n0/clients.pem")] {
@@ -68,10 +68,10 @@ async fn a_newcomer_gets_the_revocations_and_tls_tables_of_its_model_but_no_seco
 async fn a_revoked_client_is_cut_off_whether_open_resumed_or_in_its_handshake() {
     let mut cluster = secure(1).await;
     let endpoint = cluster.endpoint(0);
-    let mut bystander = Dialler::new(&cluster.client_tls()).begin(&endpoint);
+    let mut bystander = TlsClient::new(&cluster.client_tls()).begin(&endpoint);
     for (name, version) in [("app", &TLS12), ("job", &TLS13)] {
         run(&cluster, &[&format!("client {name}")]).await;
-        let dialler = || Dialler::speaking(version, &holder(&cluster, name));
+        let dialler = || TlsClient::speaking(version, &holder(&cluster, name));
         let (returning, mut halfway) = (dialler(), dialler().begin(&endpoint));
         let mut first = returning.begin(&endpoint);
         assert!(first.is_served() && bystander.is_served());
@@ -104,7 +104,7 @@ async fn a_revocation_outlives_renewals_and_a_rotation() {
     run(&cluster, &["rotate-ca begin", "revoke late.pem"]).await;
     assert!(run(&cluster, &["rotate-ca switch"]).await.contains("Left out `late`"));
     cluster.reload(0).await;
-    let mut old = Dialler::new(&holder(&cluster, "n0/old-kept")).begin(&cluster.endpoint(0));
+    let mut old = TlsClient::new(&holder(&cluster, "n0/old-kept")).begin(&cluster.endpoint(0));
     assert!(old.is_served());
 
     // The old CA is still trusted, so what it issued can still be revoked.
@@ -162,7 +162,7 @@ async fn revoking_a_name_covers_all_its_certificates_so_far_and_no_later_one() {
 }
 
 #[tokio::test]
-async fn a_folder_without_a_record_says_so_and_keeps_one_from_then_on() {
+async fn a_missing_record_of_issued_certificates_is_reported_and_started() {
     let cluster = Cluster::of(1, Mode::default()).start().await;
     let (out, member) = (cluster.path("elsewhere"), format!("n1={}", cluster.subnet.host(1)));
     // Imitate a folder from an older release, which kept no record of issued certificates.
@@ -215,7 +215,7 @@ async fn a_revoked_member_loses_its_links_and_its_relays_until_it_is_renewed() {
 }
 
 #[tokio::test]
-async fn a_bad_list_fails_the_start_and_the_reload_and_changes_nothing() {
+async fn a_bad_revocation_list_fails_the_start_and_the_reload_and_changes_nothing() {
     let (mut cluster, other) = (secure(1).await, Cluster::of(1, Mode::default()).init().await);
     run(&cluster, &["client app", "revoke app"]).await;
     run(&other, &["revoke client"]).await;

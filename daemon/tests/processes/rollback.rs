@@ -44,7 +44,7 @@ enum Term {
 /// n2. Then n1 is rolled back, and commits different entries with n2. Finally n0 returns.
 ///
 /// The members in `never` cannot lead, which leaves one candidate for each election.
-async fn the_witness_stops(term: Term, never: &str, later_puts: usize) {
+async fn member_with_the_lost_entries_stops(term: Term, never: &str, later_puts: usize) {
     let mut cluster = Cluster::of(3, Mode::Tree).option(&format!("--priority={never}=never")).start_voting().await;
     put_many(&cluster, 0, 1, "common").await;
     let applied = |member| cluster.metric(member, "epiraft_applied_index");
@@ -85,7 +85,7 @@ async fn the_witness_stops(term: Term, never: &str, later_puts: usize) {
         cluster.process(0).status().is_some()
     })
     .await;
-    cluster.halts(0, "conflicts with").await;
+    cluster.until_halted(0, "conflicts with").await;
     find_in_log(&cluster.data(0), "forgotten");
     assert!(set_aside(&cluster.data(0)).is_empty());
     for member in [1, 2] {
@@ -95,17 +95,17 @@ async fn the_witness_stops(term: Term, never: &str, later_puts: usize) {
 
 #[tokio::test]
 async fn a_conflict_below_the_commit_index_stops_the_member() {
-    join_all(LATER_PUTS.map(|puts| the_witness_stops(Term::Later, "n1", puts))).await;
+    join_all(LATER_PUTS.map(|puts| member_with_the_lost_entries_stops(Term::Later, "n1", puts))).await;
 }
 
 #[tokio::test]
 async fn a_second_leader_of_one_term_stops_the_member_that_led_it_first() {
-    join_all(LATER_PUTS.map(|puts| the_witness_stops(Term::Same, "n1", puts))).await;
+    join_all(LATER_PUTS.map(|puts| member_with_the_lost_entries_stops(Term::Same, "n1", puts))).await;
 }
 
 #[tokio::test]
 async fn a_leader_that_leads_one_term_twice_stops_the_member_that_followed_it() {
-    join_all(LATER_PUTS.map(|puts| the_witness_stops(Term::Same, "n0,n2", puts))).await;
+    join_all(LATER_PUTS.map(|puts| member_with_the_lost_entries_stops(Term::Same, "n0,n2", puts))).await;
 }
 
 /// Rolls n1 back while n0 keeps leading. The leader must notice the log regression, unregister n1's data folder, and
@@ -133,10 +133,10 @@ async fn loses_its_vote_and_regains_it(mode: Mode) {
     cluster.until_logged(0, &["WARN", "n1", "acknowledged"]).await;
     assert_eq!(cluster.metric(0, "epiraft_lapses_total"), Some(1.0), "mode {mode}");
     assert_eq!(cluster.read(1, "key").await.as_deref(), Some("acknowledged"));
-    cluster.relies_on(1, 2).await;
+    cluster.assert_vote_counts(1, 2).await;
 }
 
 #[tokio::test]
-async fn a_member_that_falls_below_what_it_acknowledged_loses_its_vote_until_it_has_caught_up() {
+async fn a_log_regression_costs_a_member_its_vote_until_it_has_caught_up() {
     join_all(Mode::ALL.map(loses_its_vote_and_regains_it)).await;
 }

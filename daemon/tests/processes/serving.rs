@@ -56,7 +56,7 @@ async fn any_member_takes_any_request_and_all_see_it_at_once() {
 }
 
 #[tokio::test]
-async fn without_a_quorum_requests_fail_in_etcds_words_and_local_reads_go_on() {
+async fn without_a_quorum_requests_fail_with_etcds_errors_and_serializable_reads_succeed() {
     const ERRORS: [&str; 3] = [
         "etcdserver: no leader",
         "etcdserver: request timed out, possibly due to previous leader failure",

@@ -11,7 +11,7 @@ use api::proto::*;
 use futures_util::stream;
 use protocol::Mode;
 
-use crate::harness::{Cluster, Process, eventually, http, soon, until};
+use crate::harness::{Cluster, Process, eventually, http, until, within_deadline};
 
 async fn three() -> Cluster {
     Cluster::of(3, Mode::default()).start().await
@@ -161,7 +161,7 @@ async fn a_lease_kept_alive_at_a_follower_outlives_the_leader_and_then_expires_o
 }
 
 #[tokio::test]
-async fn a_watcher_at_a_member_that_installs_a_snapshot_misses_nothing_unawares() {
+async fn a_watcher_at_a_member_that_installs_a_snapshot_gets_every_event_or_is_cancelled() {
     for compacts in [false, true] {
         let mut cluster = Cluster::of(3, Mode::default()).with_frequent_snapshots().start().await;
         let leader = cluster.leader().await;
@@ -236,7 +236,10 @@ async fn a_watch_that_needs_a_leader_waits_for_a_starting_member_to_find_one_but
     patient.start(0);
     let waiting = watch(&patient).await;
     hasty.start(0);
-    assert_eq!(soon("it gives up", watch(&hasty).await).await.unwrap().unwrap_err().message(), "etcdserver: no leader");
+    assert_eq!(
+        within_deadline("it gives up", watch(&hasty).await).await.unwrap().unwrap_err().message(),
+        "etcdserver: no leader"
+    );
     patient.start(1);
-    soon("the watch opens", waiting).await.unwrap().unwrap();
+    within_deadline("the watch opens", waiting).await.unwrap().unwrap();
 }

@@ -92,7 +92,7 @@ fn reboot(cluster: &Cluster, member: usize) {
 }
 
 #[tokio::test]
-async fn an_ended_token_stays_ended_through_restarts_reboots_and_an_emptied_folder_and_a_live_one_lives() {
+async fn restarts_reboots_and_an_emptied_folder_neither_revive_nor_expire_a_token() {
     let mut cluster = Cluster::of(3, Mode::Tree).init().await;
     cluster.edit_config(1, "[tls]", &format!("[auth]\n{SHORT_TOKENS}\n\n[tls]"));
     cluster.start_each(&[0, 1, 2]);
@@ -135,7 +135,7 @@ async fn until_clock_saved(cluster: &Cluster, member: usize) {
 }
 
 #[tokio::test]
-async fn a_token_that_ended_while_a_quorum_was_off_stays_ended_and_the_old_clock_ends_no_new_token() {
+async fn a_token_that_expired_while_a_quorum_was_down_stays_expired_and_the_old_clock_expires_no_new_one() {
     let mut cluster = Cluster::of(3, Mode::Tree).init().await;
     cluster.edit_config(2, "[tls]", &format!("[auth]\n{SHORT_TOKENS}\n\n[tls]"));
     cluster.start_each(&[0, 1, 2]);
@@ -167,7 +167,7 @@ async fn a_token_that_ended_while_a_quorum_was_off_stays_ended_and_the_old_clock
 }
 
 #[tokio::test]
-async fn a_lone_member_whose_clock_file_is_damaged_or_lost_ends_all_tokens_and_says_so() {
+async fn a_lone_member_whose_clock_file_is_damaged_or_lost_expires_all_tokens_and_warns() {
     let mut cluster = Cluster::of(1, Mode::Tree).start().await;
     let (mut root, file) = (Login::enable(&cluster, 0).await, cluster.data(0).join("token-clock"));
     until_clock_saved(&cluster, 0).await;

@@ -98,7 +98,7 @@ async fn every_command_logs_in() {
 }
 
 #[tokio::test]
-async fn long_commands_outlive_the_enabling_their_tokens_and_their_member() {
+async fn long_commands_survive_enabling_auth_token_expiry_and_the_loss_of_their_member() {
     let builder = Cluster::of(3, Mode::default()).with("auth", SHORT_TOKENS).option("--priority=n0=never");
     let mut cluster = builder.start_voting().await;
     let start = |name, line: &str| Process::start(&mut by("app", cluster.command(line)), &cluster.path(name));
@@ -125,7 +125,7 @@ async fn long_commands_outlive_the_enabling_their_tokens_and_their_member() {
     watch.prints("revoked").await;
     assert_eq!(watch.output().matches("PUT").count(), 4);
     assert!(keeper.status().is_none() && as_root(&cluster, "lease list").await.contains(&lease));
-    lock.tell("still held");
+    lock.write_line("still held");
     assert_eq!((lock.ended().await.code(), lock.output()), (Some(0), "still held\n".to_owned()));
 
     // Logging in again cannot help now, so the watch does not go on trying.

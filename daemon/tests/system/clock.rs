@@ -51,7 +51,7 @@ async fn a_member_whose_clock_is_behind_joins_once_it_is_set() {
 
     clock.set("+0");
     assert_eq!(cluster.read(2, "key").await.as_deref(), Some("kept"));
-    cluster.relies_on(2, 0).await;
+    cluster.assert_vote_counts(2, 0).await;
 }
 
 #[tokio::test]

@@ -89,13 +89,13 @@ async fn member_endpoint_move_leader_alarm_and_snapshot() {
     assert_eq!(hashes, [hashes[0]; 3]);
 
     let leader = cluster.leader().await;
-    let [heir, other] = cluster.all_but(leader)[..] else { panic!("there are two followers") };
-    cluster.until_voting(heir).await;
-    assert!(run(cluster, leader, &format!("move-leader {}", id(heir))).await.contains("Leadership transferred"));
-    assert_eq!(cluster.leader().await, heir);
+    let [successor, other] = cluster.all_but(leader)[..] else { panic!("there are two followers") };
+    cluster.until_voting(successor).await;
+    assert!(run(cluster, leader, &format!("move-leader {}", id(successor))).await.contains("Leadership transferred"));
+    assert_eq!(cluster.leader().await, successor);
     let statuses = run(cluster, 0, "endpoint status --cluster").await;
     let leading: Vec<_> = statuses.lines().filter(|line| line.contains(", true, ")).collect();
-    assert!(statuses.lines().count() == 3 && leading.len() == 1 && leading[0].contains(id(heir)), "{statuses}");
+    assert!(statuses.lines().count() == 3 && leading.len() == 1 && leading[0].contains(id(successor)), "{statuses}");
 
     assert_eq!(run(cluster, 0, "alarm list").await, "");
     assert_eq!(run(cluster, 0, "alarm disarm").await, "");
@@ -105,11 +105,11 @@ async fn member_endpoint_move_leader_alarm_and_snapshot() {
     let restored = Cluster::of(1, Mode::Tree).restored_from(&cluster.path("backup")).start().await;
     assert_eq!(run(&restored, 0, "get key").await, "key\nvalue\n");
 
-    assert!(run(cluster, heir, &format!("member remove {}", id(other))).await.contains("removed from cluster"));
-    assert_eq!(run(cluster, heir, "member list").await.lines().count(), 2);
+    assert!(run(cluster, successor, &format!("member remove {}", id(other))).await.contains("removed from cluster"));
+    assert_eq!(run(cluster, successor, "member list").await.lines().count(), 2);
 
-    run(cluster, heir, &format!("member add n3 --peer-urls https://n3@{}:1", cluster.subnet.host(3))).await;
-    let members = run(cluster, heir, "member list").await;
+    run(cluster, successor, &format!("member add n3 --peer-urls https://n3@{}:1", cluster.subnet.host(3))).await;
+    let members = run(cluster, successor, "member list").await;
     let states: Vec<_> = members.lines().map(|line| line.split(", ").nth(1).unwrap()).collect();
     assert_eq!(states, ["started", "started", "unstarted"], "{members}");
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 
 use protocol::Mode;
 
-use crate::harness::folders::marks;
+use crate::harness::folders::served_markers;
 use crate::harness::{BINARY, Cluster, Process, succeeds, until};
 use crate::namespace::isolated;
 use crate::{curl, tool};
@@ -64,7 +64,7 @@ fn the_packages_binary_runs_the_cluster_of_the_deploy_page() {
 }
 
 #[test]
-fn a_member_whose_config_folder_is_read_only_is_marked_beside_its_data() {
+fn the_served_marker_goes_beside_the_data_if_the_config_folder_is_read_only() {
     isolated(async |namespace| {
         let mut cluster = Cluster::of(1, Mode::default()).init().await;
         let state = cluster.path("state");
@@ -78,7 +78,7 @@ fn a_member_whose_config_folder_is_read_only_is_marked_beside_its_data() {
         fs::remove_dir_all(state.join("data")).unwrap();
         cluster.start(0);
         cluster.stays_leaderless(&[0]).await;
-        assert_eq!(marks(&state).len(), 1);
+        assert_eq!(served_markers(&state).len(), 1);
         namespace.unmount(&cluster.home(0)).await;
     });
 }

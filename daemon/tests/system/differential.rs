@@ -33,7 +33,7 @@ pub async fn start_etcd(cluster: &Cluster) -> (Process, String) {
 }
 
 /// Normalises an answer for comparison, by removing the cluster id, member id and term.
-pub fn essence(answer: Result<impl serde::Serialize, Status>) -> Result<Value, (Code, String)> {
+pub fn normalized(answer: Result<impl serde::Serialize, Status>) -> Result<Value, (Code, String)> {
     let answer = answer.map_err(|status| (status.code(), status.message().to_owned()))?;
     let mut answer = serde_json::to_value(answer).unwrap();
     answer["header"] = answer["header"]["revision"].take();
@@ -188,8 +188,8 @@ async fn answers_equal_those_of_etcd() {
     macro_rules! compare {
         ($client:ident.$call:ident($request:expr)) => {{
             let (request, [mut ours, mut theirs]) = ($request, channels.clone().map($client::new));
-            let answer = essence(ours.$call(request.clone()).await.map(|answer| answer.into_inner()));
-            let expected = essence(theirs.$call(request.clone()).await.map(|answer| answer.into_inner()));
+            let answer = normalized(ours.$call(request.clone()).await.map(|answer| answer.into_inner()));
+            let expected = normalized(theirs.$call(request.clone()).await.map(|answer| answer.into_inner()));
             assert_eq!(answer, expected, "{request:?}");
             answer.map(|answer| revision = answer["header"].as_str().unwrap().parse().unwrap()).is_ok()
         }};
@@ -213,7 +213,7 @@ async fn answers_equal_those_of_etcd() {
                 28 if either => _ = compare!(LeaseClient.lease_revoke(LeaseRevokeRequest { id })),
                 28 => _ = compare!(LeaseClient.lease_leases(LeaseLeasesRequest {})),
                 29 => _ = compare!(LeaseClient.lease_time_to_live(LeaseTimeToLiveRequest { id, keys: either })),
-                30 => assert_eq!(essence(renew(&channels[0], id).await), essence(renew(&channels[1], id).await)),
+                30 => assert_eq!(normalized(renew(&channels[0], id).await), normalized(renew(&channels[1], id).await)),
                 _ => _ = compare!(KvClient.range(range(random, revision))),
             }
         }

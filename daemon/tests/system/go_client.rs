@@ -40,7 +40,7 @@ impl Program {
 
     /// Tells the program to check that all of its work still makes progress, and waits until it reports success.
     async fn goes_on(&mut self, when: &str) {
-        self.0.tell(when);
+        self.0.write_line(when);
         until(&format!("the client goes on {when}"), async || {
             assert_eq!(self.0.status(), None, "the client failed {when}");
             self.0.output().contains(&format!("passed {when}\n"))

@@ -36,7 +36,7 @@ async fn outlives_its_token(interpreter: &str, script: &str, setting: &str) {
     let mut client = Process::start(&mut command, &cluster.path("client.log"));
     client.prints("ready\n").await;
     cluster.until_tokens_expire(0, &cluster.server_only_tls()).await;
-    client.tell("expired");
+    client.write_line("expired");
     client.prints("passed\n").await;
 }
 

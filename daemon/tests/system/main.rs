@@ -3,11 +3,6 @@
 #[path = "../harness/mod.rs"]
 mod harness;
 
-#[path = "../processes/history.rs"]
-mod history;
-#[path = "../processes/watchers.rs"]
-mod watchers;
-
 mod auth;
 mod clock;
 mod commands;
@@ -16,15 +11,15 @@ mod deploy;
 mod differential;
 mod disk;
 mod go_client;
-mod heavy;
+mod greedy_clients;
 mod libraries;
+mod low_bandwidth;
 mod migration;
 mod monitoring;
 mod namespace;
 mod network;
 mod patroni;
 mod slow_members;
-mod thin_links;
 mod tls;
 mod upgrade;
 

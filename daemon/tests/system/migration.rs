@@ -15,7 +15,7 @@ use crate::differential::start_etcd;
 use crate::etcdctl;
 use crate::harness::auth::by;
 use crate::harness::users::{DENIED, Login, base64, password};
-use crate::harness::{Cluster, PEER_PORT, epiraft, eventually, fails, finish, soon, succeeds};
+use crate::harness::{Cluster, PEER_PORT, epiraft, eventually, fails, finish, succeeds, within_deadline};
 
 const LEASES: [i64; 4] = [1, 77, i64::MAX, -5];
 
@@ -49,10 +49,10 @@ fn write_history(root: &Login, random: &mut StdRng, steps: usize) -> i64 {
 /// Reads everything that a client can see from revision `oldest` on, logging in with the passwords that were set in
 /// etcd.
 async fn content(endpoint: &str, oldest: i64) -> (Vec<Value>, Vec<Event>) {
-    let stranger = Login { endpoint: endpoint.to_owned(), token: String::new() };
-    let root = eventually("root logs in", async || stranger.with_password("root", &password("root")).ok()).await;
-    let alice = stranger.as_user("alice");
-    assert!(alice.has("app/1").is_ok() && alice.has("last") == Err(DENIED.into()) && stranger.has("app/1").is_err());
+    let anonymous = Login { endpoint: endpoint.to_owned(), token: String::new() };
+    let root = eventually("root logs in", async || anonymous.with_password("root", &password("root")).ok()).await;
+    let alice = anonymous.as_user("alice");
+    assert!(alice.has("app/1").is_ok() && alice.has("last") == Err(DENIED.into()) && anonymous.has("app/1").is_err());
 
     let ask = |route: &str, body: Value| {
         let mut answer = root.post(route, body).unwrap();
@@ -80,7 +80,7 @@ async fn content(endpoint: &str, oldest: i64) -> (Vec<Value>, Vec<Event>) {
     let request = WatchRequest { request_union: Some(RequestUnion::CreateRequest(create)) };
     let ((_open, mut watch), mut events) = (client::watch(caller, request).await.unwrap(), Vec::<Event>::new());
     while events.last().is_none_or(|event| event.kv.as_ref().unwrap().mod_revision < newest) {
-        events.extend(soon("an event", watch.message()).await.unwrap().unwrap().events);
+        events.extend(within_deadline("an event", watch.message()).await.unwrap().unwrap().events);
     }
     (answers, events)
 }

@@ -84,8 +84,8 @@ async fn chromium_shows_the_tree_and_a_broken_link_and_keeps_a_zone_as_text() {
     cluster.client(0).await.put("secret-key", "secret-value").await.unwrap();
     cluster.kill(&[4]).await;
     let address = format!("{}:{METRICS_PORT}", cluster.subnet.host(0));
-    let is_settled = |page: &String| page.contains("4 of 5 members") && page.matches("class=tree").count() == 3;
-    eventually("the page has settled", async || Some(http(&address, "/", "")?.1).filter(is_settled)).await;
+    let is_stable = |page: &String| page.contains("4 of 5 members") && page.matches("class=tree").count() == 3;
+    eventually("the page has settled", async || Some(http(&address, "/", "")?.1).filter(is_stable)).await;
 
     let mut chromium = tool("chromium");
     chromium.env("HOME", cluster.path("")).arg(format!("--user-data-dir={}", cluster.path("browser").display()));

@@ -80,7 +80,7 @@ impl Namespace {
 
     /// Replaces the firewall rules, so that a datagram between members arrives only if `passes(from, to)`. Clients are
     /// not affected.
-    pub async fn keep(&self, cluster: &Cluster, passes: impl Fn(usize, usize) -> bool) {
+    pub async fn allow_only(&self, cluster: &Cluster, passes: impl Fn(usize, usize) -> bool) {
         let pairs = cluster.all().flat_map(|from| cluster.all_but(from).into_iter().map(move |to| (from, to)));
         let host = |member| cluster.subnet.host(member);
         let cuts = pairs.filter(|&(from, to)| !passes(from, to));
@@ -92,7 +92,7 @@ impl Namespace {
     }
 
     /// Lowers the MTU of loopback, and drops a share of all datagrams at random.
-    pub async fn narrow(&self, mtu: u32, loss_percent: u32) {
+    pub async fn limit_mtu_and_drop(&self, mtu: u32, loss_percent: u32) {
         succeeds(tool("ip").args(["link", "set", "lo", "mtu", &mtu.to_string()])).await;
         self.drop_datagrams([format!("numgen random mod 100 < {loss_percent}")]).await;
     }

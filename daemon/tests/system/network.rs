@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use protocol::Mode;
 use tokio::task::JoinSet;
 
+use crate::harness::workload::Workload;
 use crate::harness::{Client, Cluster, PEER_PORT, Subnet, until};
-use crate::history::Workload;
 use crate::namespace::isolated;
 use crate::terms;
 
@@ -17,7 +17,7 @@ const SERVICE_TIME: Duration = Duration::from_secs(8);
 const EVERY_TIMEOUT: Duration = Duration::from_secs(4);
 /// How long a client waits before it retries. Waiting for the member's own request timeout would measure that timeout,
 /// and not how soon the cluster recovers.
-const PATIENCE: Duration = Duration::from_secs(1);
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Starts a cluster, and waits until every link is up. Returns the cluster, its leader and the followers.
 async fn healthy(size: usize) -> (Cluster, usize, Vec<usize>) {
@@ -44,12 +44,12 @@ async fn serves(cluster: &Cluster, group: &[usize]) {
         let mut client = cluster.client(member).await;
         members.spawn(async move {
             loop {
-                let served = tokio::time::timeout(PATIENCE, write_and_read(&mut client)).await;
+                let served = tokio::time::timeout(CLIENT_TIMEOUT, write_and_read(&mut client)).await;
                 assert!(start.elapsed() < SERVICE_TIME, "n{member} did not serve within {SERVICE_TIME:?}");
                 if served == Ok(Some(())) {
                     break;
                 }
-                tokio::time::sleep(PATIENCE / 20).await;
+                tokio::time::sleep(CLIENT_TIMEOUT / 20).await;
             }
         });
     }
@@ -57,13 +57,13 @@ async fn serves(cluster: &Cluster, group: &[usize]) {
 }
 
 /// Checks that `group` serves in time, and that it keeps serving until every timeout could have fired.
-async fn serves_for_good(cluster: &Cluster, group: &[usize]) {
+async fn keeps_serving(cluster: &Cluster, group: &[usize]) {
     let start = Instant::now();
     serves(cluster, group).await;
     eprintln!("served after {:?}", start.elapsed());
     let recovered = Instant::now();
     while recovered.elapsed() < EVERY_TIMEOUT {
-        tokio::time::sleep(PATIENCE / 4).await;
+        tokio::time::sleep(CLIENT_TIMEOUT / 4).await;
         serves(cluster, group).await;
     }
 }
@@ -83,7 +83,7 @@ fn txns_and_watches_stay_in_order_when_leaders_are_cut_off() {
             let leader = cluster.leader().await;
             let mut majority = cluster.all_but(leader);
             majority.truncate(5 - size);
-            network.keep(&cluster, |from, to| majority.contains(&from) == majority.contains(&to)).await;
+            network.allow_only(&cluster, |from, to| majority.contains(&from) == majority.contains(&to)).await;
             let leads = |member: &usize| cluster.metric(*member, "epiraft_is_leader") == Some(1.0);
             until("the majority has a leader", async || majority.iter().any(leads)).await;
             // Until now the clients have asked both sides. Those that wait on the minority would only slow the test.
@@ -102,8 +102,8 @@ fn one_cut_link_of_the_leader_causes_no_election() {
     isolated(async |network| {
         let (cluster, leader, followers) = healthy(3).await;
         let (before, elections) = (terms(&cluster), cluster.total("epiraft_elections_total"));
-        network.keep(&cluster, |from, to| [from, to].contains(&followers[0])).await;
-        serves_for_good(&cluster, &[0, 1, 2]).await;
+        network.allow_only(&cluster, |from, to| [from, to].contains(&followers[0])).await;
+        keeps_serving(&cluster, &[0, 1, 2]).await;
         assert_eq!((terms(&cluster), cluster.total("epiraft_elections_total")), (before, elections));
         until_unreachable(&cluster, leader, 1).await;
         assert!(cluster.metric(followers[0], "epiraft_messages_relayed_total") > Some(0.0));
@@ -115,8 +115,8 @@ fn one_cut_link_of_the_leader_causes_no_election() {
 fn all_serve_when_only_the_links_of_one_follower_survive() {
     isolated(async |network| {
         let (cluster, leader, followers) = healthy(5).await;
-        network.keep(&cluster, |from, to| [from, to].contains(&followers[0])).await;
-        serves_for_good(&cluster, &[0, 1, 2, 3, 4]).await;
+        network.allow_only(&cluster, |from, to| [from, to].contains(&followers[0])).await;
+        keeps_serving(&cluster, &[0, 1, 2, 3, 4]).await;
         until_unreachable(&cluster, leader, 3).await;
     });
 }
@@ -126,13 +126,13 @@ fn four_elect_through_a_hub_whose_log_is_behind() {
     isolated(async |network| {
         let (cluster, leader, followers) = healthy(5).await;
         let hub = followers[0];
-        network.keep(&cluster, |from, to| ![from, to].contains(&hub)).await;
+        network.allow_only(&cluster, |from, to| ![from, to].contains(&hub)).await;
         cluster.client(leader).await.put("missed", "by the hub").await.unwrap();
         until_unreachable(&cluster, hub, 4).await;
         assert_eq!(cluster.client(hub).await.get_serializable("missed").await.unwrap(), None);
 
-        network.keep(&cluster, |from, to| [from, to].contains(&hub) && ![from, to].contains(&leader)).await;
-        serves_for_good(&cluster, &followers).await;
+        network.allow_only(&cluster, |from, to| [from, to].contains(&hub) && ![from, to].contains(&leader)).await;
+        keeps_serving(&cluster, &followers).await;
         assert_eq!(cluster.client(hub).await.get("missed").await.unwrap().as_deref(), Some("by the hub"));
         assert_ne!(cluster.leader().await, leader);
     });
@@ -143,8 +143,10 @@ fn five_in_a_line_serve_with_the_leader_at_one_end() {
     isolated(async |network| {
         let (cluster, leader, mut line) = healthy(5).await;
         line.push(leader);
-        network.keep(&cluster, |from, to| line.windows(2).any(|pair| pair == [from, to] || pair == [to, from])).await;
-        serves_for_good(&cluster, &line).await;
+        network
+            .allow_only(&cluster, |from, to| line.windows(2).any(|pair| pair == [from, to] || pair == [to, from]))
+            .await;
+        keeps_serving(&cluster, &line).await;
         until_unreachable(&cluster, leader, 3).await;
     });
 }
@@ -153,32 +155,32 @@ fn five_in_a_line_serve_with_the_leader_at_one_end() {
 fn a_leader_that_hears_nothing_steps_down() {
     isolated(async |network| {
         let (cluster, leader, followers) = healthy(5).await;
-        network.keep(&cluster, |_, to| to != leader).await;
-        serves_for_good(&cluster, &followers).await;
+        network.allow_only(&cluster, |_, to| to != leader).await;
+        keeps_serving(&cluster, &followers).await;
         assert_eq!(cluster.metric(leader, "epiraft_is_leader"), Some(0.0));
     });
 }
 
 #[test]
-fn a_follower_that_is_deaf_for_a_while_or_restarts_changes_no_term() {
+fn a_follower_that_receives_nothing_for_a_while_or_restarts_changes_no_term() {
     isolated(async |network| {
         let (mut cluster, leader, followers) = healthy(5).await;
         let (deaf, before) = (followers[0], terms(&cluster));
-        network.keep(&cluster, |_, to| to != deaf).await;
-        serves_for_good(&cluster, &cluster.all_but(deaf)).await;
+        network.allow_only(&cluster, |_, to| to != deaf).await;
+        keeps_serving(&cluster, &cluster.all_but(deaf)).await;
         until("it misses its leader", async || cluster.metric(deaf, "epiraft_has_leader") == Some(0.0)).await;
         network.heal().await;
         serves(&cluster, &[0, 1, 2, 3, 4]).await;
 
         cluster.kill(&[deaf]).await;
         cluster.start(deaf);
-        serves_for_good(&cluster, &[0, 1, 2, 3, 4]).await;
+        keeps_serving(&cluster, &[0, 1, 2, 3, 4]).await;
         assert_eq!((terms(&cluster), cluster.leader().await), (before, leader));
     });
 }
 
 #[test]
-fn a_snapshot_crosses_a_narrow_lossy_path() {
+fn a_snapshot_crosses_a_lossy_path_with_a_small_mtu() {
     isolated(async |network| {
         let mut cluster = Cluster::of(3, Mode::Tree).with_frequent_snapshots().start().await;
         let leader = cluster.leader().await;
@@ -189,7 +191,7 @@ fn a_snapshot_crosses_a_narrow_lossy_path() {
         for (key, value) in &entries {
             writer.put(key, value).await.unwrap();
         }
-        network.narrow(1280, 15).await;
+        network.limit_mtu_and_drop(1280, 15).await;
         cluster.start(late);
         let mut reader = cluster.client(late).await;
         for (key, value) in &entries {
@@ -233,7 +235,7 @@ fn members_redial_the_last_known_addresses_while_the_name_server_is_silent() {
         }
 
         fs::write(hosts.path(), "").unwrap();
-        network.keep(&cluster, |_, _| false).await;
+        network.allow_only(&cluster, |_, _| false).await;
         cluster.kill(&[cluster.leader().await]).await;
         until("the survivors have no link left", async || cluster.total("epiraft_unreachable_peers") == 4.0).await;
         name_server.set_nonblocking(true).unwrap();

@@ -95,7 +95,7 @@ impl Drop for Database {
 }
 
 /// Returns the create revision and the lease of Patroni's leader key. Both change if Patroni loses the key.
-async fn tenure(cluster: &Cluster, member: usize) -> (i64, i64) {
+async fn leader_key_identity(cluster: &Cluster, member: usize) -> (i64, i64) {
     let mut client = cluster.client(member).await;
     let request = api::proto::RangeRequest { key: LEADER_KEY.into(), ..Default::default() };
     let answer = eventually("a read succeeds", async || client.0.range(request.clone()).await.ok()).await.into_inner();
@@ -115,7 +115,7 @@ fn patroni_outlives_our_leader_and_fails_over_without_its_primary() {
 
         let leader = cluster.leader().await;
         let survivor = cluster.all_but(leader)[0];
-        let before = tenure(&cluster, survivor).await;
+        let before = leader_key_identity(&cluster, survivor).await;
         let request = json!({"ID": before.1}).to_string();
         let (_, lease) = http(&cluster.endpoint(survivor), "/v3/lease/timetolive", &request).unwrap();
         let seconds = serde_json::from_str::<Value>(&lease).unwrap()["grantedTTL"].as_str().unwrap().parse().unwrap();
@@ -127,7 +127,7 @@ fn patroni_outlives_our_leader_and_fails_over_without_its_primary() {
             primary.query("update drinks set name = 'coffee'").await.expect("the primary takes writes");
             tokio::time::sleep(Duration::from_millis(250)).await;
         }
-        assert_eq!(tenure(&cluster, survivor).await, before);
+        assert_eq!(leader_key_identity(&cluster, survivor).await, before);
         assert!(primary.is("primary") && standby.is("replica"));
 
         drop(primary);

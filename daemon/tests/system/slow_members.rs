@@ -12,7 +12,7 @@ use serde_json::Value;
 
 use crate::harness::faulty_disk::FaultyDisk;
 use crate::harness::lease::Lease;
-use crate::harness::{Cluster, DEADLINE, eventually, finish, soon, until};
+use crate::harness::{Cluster, DEADLINE, eventually, finish, until, within_deadline};
 
 /// Starts three members whose syncs can be delayed together. Returns the cluster, the disk and the leader.
 async fn on_a_faulty_disk() -> (Cluster, FaultyDisk, usize) {
@@ -48,12 +48,12 @@ async fn a_lease_that_is_too_short_for_slow_commits_holds_up_no_other_on_its_str
     disk.delay_syncs(Duration::from_millis(1600));
     let requests = stream::iter([short.id, long.id].map(|id| LeaseKeepAliveRequest { id }));
     let mut answers = LeaseClient::new(channel).lease_keep_alive(requests).await.unwrap().into_inner();
-    let first = soon("a keep-alive is answered", answers.message()).await.unwrap().unwrap();
+    let first = within_deadline("a keep-alive is answered", answers.message()).await.unwrap().unwrap();
     assert!(first.id == long.id && (20..29).contains(&first.ttl), "{first:?}");
 }
 
 #[tokio::test]
-async fn a_lone_keep_alive_fails_and_does_not_hang_if_commits_leave_no_second_to_promise() {
+async fn a_keep_alive_times_out_if_slow_commits_leave_less_than_a_second_of_its_ttl() {
     let (cluster, disk, leader) = on_a_faulty_disk().await;
     let channel = cluster.channel(leader, &Tls::default()).await;
     let lease = Lease::grant(channel.clone(), 2).await;
@@ -64,11 +64,11 @@ async fn a_lone_keep_alive_fails_and_does_not_hang_if_commits_leave_no_second_to
         request
     });
     let mut other = other.lease_keep_alive(steady).await.unwrap().into_inner();
-    soon("the other stream is answered", other.message()).await.unwrap();
+    within_deadline("the other stream is answered", other.message()).await.unwrap();
     disk.delay_syncs(Duration::from_millis(1550));
     let requests = stream::iter([LeaseKeepAliveRequest { id: lease.id }]).chain(stream::pending());
     let mut answers = LeaseClient::new(channel).lease_keep_alive(requests).await.unwrap().into_inner();
-    let failure = soon("the keep-alive fails", answers.message()).await.unwrap_err();
+    let failure = within_deadline("the keep-alive fails", answers.message()).await.unwrap_err();
     assert!(failure.message().contains("timed out"), "{failure:?}");
 }
 
@@ -78,7 +78,7 @@ async fn an_abandoned_lease_ends_on_time_while_every_sync_is_slow() {
     disk.delay_syncs(Duration::from_millis(500));
     let mut client = cluster.client(leader).await;
     let writer = tokio::spawn(async move { while client.put("busy", "yes").await.is_ok() {} });
-    Lease::is_on_time(cluster.channel(leader, &Tls::default()).await, 10).await;
+    Lease::assert_ends_on_time(cluster.channel(leader, &Tls::default()).await, 10).await;
     assert!(!writer.is_finished(), "a write failed");
     writer.abort();
 }
@@ -123,7 +123,7 @@ async fn relays_that_keep_stalling_become_leaves() {
 }
 
 #[tokio::test]
-async fn a_preferred_member_with_a_slow_disk_gets_the_lead_back_only_once_that_has_passed() {
+async fn a_preferred_member_with_a_slow_disk_leads_again_only_after_the_disk_recovers() {
     let (mut cluster, disk) =
         (Cluster::of(3, Mode::Tree).option("--priority=n0=200").init().await, FaultyDisk::healthy());
     cluster.start_on(0, &disk);

@@ -10,7 +10,7 @@ use stateright::{Checker, HasDiscoveries, Model};
 trait Search: Model<State: Clone + Debug + Hash + PartialEq + Send + Sync, Action: Clone + Debug + PartialEq> {
     /// Checks every reachable state. The search has no limit on depth or time, so it ends only at a violation or when
     /// no state is left.
-    fn assert_sound(self)
+    fn assert_holds(self)
     where
         Self: Send + Sync + 'static,
     {
@@ -44,21 +44,21 @@ mod fence {
 
     use super::Search;
 
-    const SOUND: Fence = Fence { rule: Rule::Sound, campaigns: 1, crashes: 1 };
+    const CORRECT: Fence = Fence { rule: Rule::Sound, campaigns: 1, crashes: 1 };
 
     #[test]
     fn a_leader_holds_every_committed_entry() {
-        SOUND.assert_sound();
+        CORRECT.assert_holds();
     }
 
     #[test]
     fn a_vote_without_a_fence_loses_an_entry() {
-        Fence { rule: Rule::NoFence, crashes: 0, ..SOUND }.assert_violates(&[LEADER_IS_COMPLETE]);
+        Fence { rule: Rule::NoFence, crashes: 0, ..CORRECT }.assert_violates(&[LEADER_IS_COMPLETE]);
     }
 
     #[test]
     fn asking_for_the_position_is_no_fence() {
-        Fence { rule: Rule::QuestionOnly, crashes: 0, ..SOUND }.assert_violates(&[LEADER_IS_COMPLETE]);
+        Fence { rule: Rule::QuestionOnly, crashes: 0, ..CORRECT }.assert_violates(&[LEADER_IS_COMPLETE]);
     }
 }
 
@@ -71,17 +71,17 @@ mod bitmap {
 
     #[test]
     fn commits_hold_over_three_entries() {
-        Bitmap::new(Rule::Sound, Bounds { terms: 3, entries: 3, ..SMALL }).assert_sound();
+        Bitmap::new(Rule::Sound, Bounds { terms: 3, entries: 3, ..SMALL }).assert_holds();
     }
 
     #[test]
     fn commits_hold_over_four_terms() {
-        Bitmap::new(Rule::Sound, Bounds { terms: 4, ..SMALL }).assert_sound();
+        Bitmap::new(Rule::Sound, Bounds { terms: 4, ..SMALL }).assert_holds();
     }
 
     #[test]
     fn commits_hold_through_a_crash_and_late_votes() {
-        Bitmap::new(Rule::Sound, Bounds { crashes: 1, delays: 1, ..SMALL }).assert_sound();
+        Bitmap::new(Rule::Sound, Bounds { crashes: 1, delays: 1, ..SMALL }).assert_holds();
     }
 
     #[test]
@@ -108,18 +108,18 @@ mod founding {
     const GROWN: Founding = Founding { start: Start::OneFounder, losses: 2, crashes: 1, entries: 4, ..THREE };
 
     #[test]
-    fn three_founders_keep_one_history() {
-        THREE.assert_sound();
+    fn three_founders_keep_one_incarnation() {
+        THREE.assert_holds();
     }
 
     #[test]
-    fn three_founders_keep_one_history_through_a_crash() {
-        Founding { campaigns: 2, crashes: 1, ..THREE }.assert_sound();
+    fn three_founders_keep_one_incarnation_through_a_crash() {
+        Founding { campaigns: 2, crashes: 1, ..THREE }.assert_holds();
     }
 
     #[test]
-    fn a_cluster_grown_from_one_founder_keeps_one_history() {
-        GROWN.assert_sound();
+    fn a_cluster_grown_from_one_founder_keeps_one_incarnation() {
+        GROWN.assert_holds();
     }
 
     #[test]
@@ -148,7 +148,7 @@ mod founding {
     }
 
     #[test]
-    fn a_vote_from_another_folder_than_the_pre_vote_founds_a_second_history() {
+    fn a_vote_from_another_folder_than_the_pre_vote_founds_a_second_incarnation() {
         Founding { rule: Rule::VoteFromAnyFolder, losses: 1, ..THREE }.assert_violates(&[ONE_HISTORY]);
     }
 
@@ -163,21 +163,21 @@ mod folders {
 
     use super::Search;
 
-    const SOUND: Folders = Folders { rule: Rule::Sound, terms: 3, entries: 5, emptyings: 3 };
+    const CORRECT: Folders = Folders { rule: Rule::Sound, terms: 3, entries: 5, emptyings: 3 };
 
     #[test]
     fn three_emptied_folders_lose_nothing() {
-        SOUND.assert_sound();
+        CORRECT.assert_holds();
     }
 
     #[test]
     fn two_emptied_folders_lose_nothing_over_four_terms() {
-        Folders { terms: 4, entries: 4, emptyings: 2, ..SOUND }.assert_sound();
+        Folders { terms: 4, entries: 4, emptyings: 2, ..CORRECT }.assert_holds();
     }
 
     #[test]
     fn trusting_the_name_elects_two_leaders() {
-        Folders { rule: Rule::NameAlone, emptyings: 1, ..SOUND }.assert_violates(&[
+        Folders { rule: Rule::NameAlone, emptyings: 1, ..CORRECT }.assert_violates(&[
             ONE_LEADER,
             LEADER_IS_COMPLETE,
             NEVER_LOST,
@@ -185,8 +185,8 @@ mod folders {
     }
 
     #[test]
-    fn recording_a_folder_in_one_step_elects_two_leaders() {
-        Folders { rule: Rule::OneStep, emptyings: 1, ..SOUND }.assert_violates(&[
+    fn registering_a_folder_in_one_step_elects_two_leaders() {
+        Folders { rule: Rule::OneStep, emptyings: 1, ..CORRECT }.assert_violates(&[
             ONE_LEADER,
             LEADER_IS_COMPLETE,
             NEVER_LOST,
@@ -201,7 +201,7 @@ mod zones {
 
     #[test]
     fn reads_are_fresh_though_another_zone_commits_first() {
-        Zones { rule: Rule::Sound }.assert_sound();
+        Zones { rule: Rule::Sound }.assert_holds();
     }
 
     #[test]

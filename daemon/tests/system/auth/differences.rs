@@ -8,9 +8,9 @@ use protocol::Mode;
 use serde_json::json;
 
 use super::pair::*;
-use crate::differential::{essence, next, renew};
+use crate::differential::{next, normalized, renew};
 use crate::harness::auth::{SHORT_TOKENS, password};
-use crate::harness::{Cluster, soon};
+use crate::harness::{Cluster, within_deadline};
 
 const DENIED: (Code, &str) = (Code::PermissionDenied, "permission denied");
 const NO_USER: (Code, &str) = (Code::InvalidArgument, "user name is empty");
@@ -33,7 +33,7 @@ fn stricter([ours, theirs]: [Answer; 2], refusal: (Code, &str)) {
 macro_rules! ours {
     ($pair:expr, $user:expr, $client:ident.$call:ident($request:expr)) => {{
         let [caller, _] = $pair.callers($user);
-        essence($client::new(caller).$call($request).await.map(|answer| answer.into_inner()))
+        normalized($client::new(caller).$call($request).await.map(|answer| answer.into_inner()))
     }};
 }
 
@@ -45,7 +45,7 @@ async fn open_watch(pair: &Pair, user: &str, key: &'static str) -> Streaming<Wat
 }
 
 async fn ends_as_unavailable(mut answers: Streaming<WatchResponse>) {
-    assert_eq!(soon("the stream ends", answers.message()).await.unwrap_err().code(), Code::Unavailable);
+    assert_eq!(within_deadline("the stream ends", answers.message()).await.unwrap_err().code(), Code::Unavailable);
 }
 
 #[tokio::test]
@@ -73,7 +73,7 @@ async fn no_key_is_reached_through_a_txn_or_a_lease() {
     );
     for (user, refusal) in [("app", DENIED), (NOBODY, NO_USER)] {
         let [ours, theirs] = pair.callers(user);
-        stricter([essence(renew(&ours, 1).await), essence(renew(&theirs, 1).await)], refusal);
+        stricter([normalized(renew(&ours, 1).await), normalized(renew(&theirs, 1).await)], refusal);
     }
     assert_eq!(renew(&pair.callers("app")[0], 2).await.unwrap().ttl, 1000);
 }
@@ -112,7 +112,7 @@ async fn the_calls_on_the_cluster_need_a_user_or_root() {
         ours!(pair, "app", MaintenanceClient.hash_kv(HashKvRequest::default())),
         ours!(pair, "app", MaintenanceClient.defragment(DefragmentRequest {})),
         ours!(pair, "app", MaintenanceClient.move_leader(MoveLeaderRequest::default())),
-        essence(
+        normalized(
             async { MaintenanceClient::new(app).snapshot(SnapshotRequest {}).await?.get_mut().message().await }.await,
         ),
     ] {
@@ -121,13 +121,13 @@ async fn the_calls_on_the_cluster_need_a_user_or_root() {
 }
 
 #[tokio::test]
-async fn a_watch_ends_with_what_it_relied_on() {
+async fn a_watch_ends_when_its_grant_password_or_user_is_lost() {
     let pair = Pair::start().await;
     let anonymous = open_watch(&pair, NOBODY, "a").await;
     let mut pair = pair.enabled().await;
     ends_as_unavailable(anonymous).await;
     let [anonymous, _] = pair.callers(NOBODY);
-    refused(&essence(client::watch(anonymous, watch("a", "")).await.map(drop)), NO_USER);
+    refused(&normalized(client::watch(anonymous, watch("a", "")).await.map(drop)), NO_USER);
 
     done!(pair, "root", AuthClient.role_grant_permission(grant("app", PermissionType::Read, "r", "")));
     let (mut revoked, mut kept) = (open_watch(&pair, "app", "r").await, open_watch(&pair, "app", "a").await);
@@ -142,7 +142,7 @@ async fn a_watch_ends_with_what_it_relied_on() {
     done!(pair, "root", AuthClient.user_change_password(new_password("app", &password("app"))));
     ends_as_unavailable(kept).await;
     let [stale, _] = pair.callers("app");
-    refused(&essence(client::watch(stale, watch("a", "")).await.map(drop)), BAD_TOKEN);
+    refused(&normalized(client::watch(stale, watch("a", "")).await.map(drop)), BAD_TOKEN);
     assert!(pair.log_in("app").await[0].is_ok());
     let orphaned = open_watch(&pair, "app", "a").await;
     done!(pair, "root", AuthClient.user_delete(AuthUserDeleteRequest { name: "app".into() }));
@@ -150,7 +150,7 @@ async fn a_watch_ends_with_what_it_relied_on() {
 }
 
 #[tokio::test]
-async fn a_watch_with_no_end_needs_a_grant_with_none() {
+async fn a_watch_on_an_unbounded_range_needs_an_unbounded_grant() {
     let pair = Pair::start().await.enabled().await;
     for (caller, is_refused) in pair.callers("app").into_iter().zip([true, false]) {
         assert_eq!(next(&mut client::watch(caller, watch("a", "\0")).await.unwrap().1).await.canceled, is_refused);

@@ -43,12 +43,12 @@ macro_rules! compare {
     ($run:ident, $user:expr, $client:ident.$call:ident($request:expr)) => {{
         let request = $request;
         let answers = both!($run.pair, $user, $client.$call(request.clone()));
-        $run.judge($user, stringify!($call), &request, answers)
+        $run.compare_answers($user, stringify!($call), &request, answers)
     }};
 }
 
 impl Run {
-    fn judge(&mut self, user: &str, call: &str, request: &dyn Debug, [ours, theirs]: [Answer; 2]) -> bool {
+    fn compare_answers(&mut self, user: &str, call: &str, request: &dyn Debug, [ours, theirs]: [Answer; 2]) -> bool {
         if ours != theirs {
             let state = if self.is_enabled { "on" } else { "off" };
             self.mismatches.push(format!("{call} by {user}, auth {state}: {request:?}\n  {ours:?}\n  {theirs:?}"));
@@ -75,7 +75,7 @@ impl Run {
     async fn log_in(&mut self, user: &'static str) {
         if !self.logged_in.contains(user) {
             let answers = self.pair.log_in(user).await;
-            if self.judge(user, "authenticate", &(), answers) {
+            if self.compare_answers(user, "authenticate", &(), answers) {
                 self.logged_in.insert(user);
             }
         }
@@ -170,7 +170,7 @@ impl Run {
                     let outcome = (!first.canceled).then(|| serde_json::json!(first));
                     answers.push(outcome.ok_or((client::Code::Cancelled, first.cancel_reason)));
                 }
-                self.judge(by, "watch", &(key, end), answers.try_into().unwrap())
+                self.compare_answers(by, "watch", &(key, end), answers.try_into().unwrap())
             }
             _ => compare!(self, by, KvClient.range(RangeRequest { serializable: either, ..get(key, end) })),
         };

@@ -23,7 +23,7 @@ macro_rules! both {
     ($pair:expr, $user:expr, $client:ident.$call:ident($request:expr)) => {{
         let (request, [mut ours, mut theirs]) = ($request, $pair.callers($user).map($client::new));
         let (ours, theirs) = tokio::join!(ours.$call(request.clone()), theirs.$call(request.clone()));
-        [ours, theirs].map(|answer| $crate::differential::essence(answer.map(|answer| answer.into_inner())))
+        [ours, theirs].map(|answer| $crate::differential::normalized(answer.map(|answer| answer.into_inner())))
     }};
 }
 

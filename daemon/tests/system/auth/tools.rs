@@ -38,7 +38,7 @@ async fn etcdctl_manages_users_and_outlives_its_token() {
     let mut ours = Process::start(&mut by("app", cluster.command("lock app/door -- head -n1")), &cluster.path("ours"));
     let queued = async |count| run("app", "get app/door/ --prefix").await.matches("app/door/").count() == count;
     until("both are in line", async || queued(2).await).await;
-    ours.tell("first line");
+    ours.write_line("first line");
     cluster.until_tokens_expire(0, &Tls::default()).await;
     run("app", "put app/key tea").await;
     watch.prints("tea").await;
@@ -60,7 +60,7 @@ async fn etcdctl_waits_for_our_lock() {
     let queue = async || succeeds(&mut cluster.command("get door/ --prefix --keys-only")).await;
     until("both are in line", async || queue().await.lines().count() == 2).await;
     assert_eq!(theirs.output(), "");
-    ours.tell("done");
+    ours.write_line("done");
     theirs.prints("door/").await;
 }
 
@@ -83,7 +83,7 @@ async fn a_terminal_is_asked_once_for_the_password_and_twice_for_a_new_one_and_s
                 succeeds(tool("stty").args(["--file", &device])).await.split_whitespace().any(|flag| flag == "-echo")
             };
             until("the echo is off", is_silent).await;
-            terminal.tell(answer);
+            terminal.write_line(answer);
         }
         terminal.prints(outcome).await;
         assert!(!terminal.output().contains("sesame"), "{}", terminal.output());

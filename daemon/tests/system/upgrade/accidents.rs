@@ -25,7 +25,7 @@ async fn kill_and_empty(cluster: &mut Cluster, member: usize) {
 /// The old release writes no served marker, so a sole founder that is upgraded by rebuilding its machine founds a
 /// second cluster incarnation.
 #[tokio::test]
-async fn a_sole_founder_that_is_rebuilt_half_way_is_never_mixed_with_the_old_history() {
+async fn a_sole_founder_that_is_rebuilt_half_way_never_mixes_with_the_old_cluster_incarnation() {
     let mut cluster = old_cluster(1).await;
     for _ in 0..2 {
         let newcomer = cluster.add(0, &[]).await;
@@ -67,7 +67,7 @@ async fn an_emptied_member_that_ran_the_old_binary_too_late_rejoins_with_the_new
     cluster.kill(&[2]).await;
     cluster.start(2);
     assert_eq!(cluster.read(2, "key").await.as_deref(), Some("kept"));
-    cluster.relies_on(2, 0).await;
+    cluster.assert_vote_counts(2, 0).await;
 }
 
 /// The removed member shares no folder id with the current members, so it could be mistaken for a member of another
@@ -90,7 +90,7 @@ async fn a_member_that_was_removed_long_before_the_upgrade_stops_and_raises_no_a
     cluster.until_counted(0, "epiraft_feature_level", 2.0).await;
 
     cluster.start(2);
-    cluster.halts(2, "removed").await;
+    cluster.until_halted(2, "removed").await;
     until("all is well", async || finish(&mut cluster.ask(0, &["status"]), "").await.0 == Some(0)).await;
     members.iter().for_each(|&member| assert!(!cluster.log(member).contains("another history")));
 }

@@ -12,8 +12,8 @@ use serde_json::Value;
 
 use self::releases::{FIRST, PREVIOUS, Release};
 use crate::harness::folders::checksums;
+use crate::harness::workload::Workload;
 use crate::harness::{Cluster, eventually, finish, succeeds, throughout, until};
-use crate::history::Workload;
 
 const RELEASE: &str = env!("CARGO_PKG_VERSION");
 const LEVEL: &str = "epiraft_feature_level";
@@ -136,7 +136,7 @@ async fn upgrade_with_a_step_back(old: Release) {
     for member in cluster.all() {
         let before = checksums(&cluster.data(member));
         cluster.start_as(member, &mut cluster.run_command_of(&old.binary(), member));
-        cluster.halts(member, "run a newer epiraft").await;
+        cluster.until_halted(member, "run a newer epiraft").await;
         assert_eq!(checksums(&cluster.data(member)), before);
     }
 
@@ -148,7 +148,7 @@ async fn upgrade_with_a_step_back(old: Release) {
 }
 
 #[tokio::test]
-async fn holding_the_level_keeps_the_way_back_open() {
+async fn holding_the_feature_level_allows_a_downgrade() {
     const HOLD: &str = "max_feature_level = 1\n";
     let mut rollout = Rollout::begin(FIRST).await;
     for (member, binary) in [(1, Binary::Holding), (0, Binary::New), (2, Binary::New)] {

@@ -12,7 +12,7 @@ fn regains_vote(cluster: &mut Cluster, member: MemberId) -> Outcome {
 }
 
 #[test]
-fn a_blackout_at_any_moment_of_a_write_keeps_what_was_acknowledged() {
+fn power_loss_on_all_members_at_any_moment_of_a_write_keeps_what_was_acknowledged() {
     in_modes(&Mode::ALL, 3, small_log, |mut cluster, _| {
         for delay in 0..25 {
             let (members, before) = (cluster.members(), cluster.committed());
@@ -29,34 +29,34 @@ fn a_blackout_at_any_moment_of_a_write_keeps_what_was_acknowledged() {
 
 /// Commits writes on two disks of three. Then `forget` destroys them on one disk while the other holder is down. No
 /// leader may be elected until that holder returns.
-fn forgetting(forget: impl Fn(&mut Cluster, MemberId)) {
+fn check_data_loss(forget: impl Fn(&mut Cluster, MemberId)) {
     in_modes(&Mode::ALL, 3, small_log, |mut cluster, leader| {
-        let [forgetful, behind] = all_but(&cluster, &[leader])[..] else { unreachable!() };
+        let [harmed, behind] = all_but(&cluster, &[leader])[..] else { unreachable!() };
         cluster.kill(behind);
         load(&mut cluster, leader, millis(10), millis(300))?;
         cluster.kill(leader);
-        forget(&mut cluster, forgetful);
-        [forgetful, behind].into_iter().try_for_each(|member| cluster.start(member))?;
+        forget(&mut cluster, harmed);
+        [harmed, behind].into_iter().try_for_each(|member| cluster.start(member))?;
         cluster.run_for(seconds(20))?;
         assert_eq!(cluster.leader(), None, "a leader was elected on a forgotten promise");
         cluster.start(leader)?;
         cluster.expect_service(&cluster.members(), seconds(8))?;
-        cluster.run_until("it has its vote again", seconds(5), |cluster| cluster.has_vote(forgetful))?;
+        cluster.run_until("it has its vote again", seconds(5), |cluster| cluster.has_vote(harmed))?;
         cluster.run_for(millis(100))?;
         cluster.kill(leader);
-        cluster.expect_service(&[forgetful, behind], seconds(8))
+        cluster.expect_service(&[harmed, behind], seconds(8))
     });
 }
 
 #[test]
 fn an_emptied_member_does_not_vote_until_the_log_gives_its_vote_back() {
-    forgetting(Cluster::empty_disk);
+    check_data_loss(Cluster::empty_disk);
 }
 
 #[test]
 fn a_member_with_a_flipped_bit_does_not_vote_until_it_is_repaired() {
     for ending in [".snap", "identity", "members"] {
-        forgetting(|cluster, member| {
+        check_data_loss(|cluster, member| {
             cluster.kill(member);
             cluster.flip_bit(member, ending);
         });
@@ -116,7 +116,7 @@ fn a_member_that_has_lost_a_block_or_the_end_of_its_log_does_not_vote_until_it_i
         },
     ];
     for harm in harms {
-        forgetting(|cluster, member| {
+        check_data_loss(|cluster, member| {
             cluster.kill(member);
             cluster.tamper(member, ".log", harm);
         });
@@ -137,7 +137,7 @@ fn a_leader_whose_sync_blocks_yields_and_writes_go_on() {
 }
 
 #[test]
-fn full_disks_acknowledge_nothing_and_recover_once_there_is_room() {
+fn full_disks_acknowledge_nothing_and_recover_once_space_is_freed() {
     in_modes(&Mode::ALL, 3, small_log, |mut cluster, leader| {
         cluster.members().into_iter().for_each(|member| cluster.set_disk_full(member, true));
         let write = cluster.write_bytes(leader, 10_000);

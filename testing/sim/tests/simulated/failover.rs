@@ -8,13 +8,13 @@ use protocol::{MemberId, Mode};
 
 use crate::scenarios::{all_but, in_every_mode, in_modes, in_tree, isolate, load, millis, seconds};
 
-/// Applies the fault `strike` to the leader, and returns how long a write at the last follower then takes. Exactly one
+/// Applies the fault `fault` to the leader, and returns how long a write at the last follower then takes. Exactly one
 /// election must follow.
-fn outage(cluster: &mut Cluster, strike: impl FnOnce(&mut Cluster, MemberId)) -> Result<Duration, Violation> {
+fn outage(cluster: &mut Cluster, fault: impl FnOnce(&mut Cluster, MemberId)) -> Result<Duration, Violation> {
     let leader = cluster.leader().expect("a leader");
     let client = *all_but(cluster, &[leader]).last().expect("a follower");
     let (campaigns, began) = (cluster.trace.campaigns, cluster.now());
-    strike(cluster, leader);
+    fault(cluster, leader);
     let write = cluster.write(client);
     cluster.run_until("the write is done", seconds(5), |cluster| cluster.is_done(write))?;
     assert_eq!(cluster.trace.campaigns, campaigns + 1);
@@ -44,9 +44,9 @@ fn a_killed_leader_is_replaced_within_a_heartbeat() {
 #[test]
 fn a_silent_leader_is_replaced_after_three_heartbeats() {
     for members in [3, 9, 51] {
-        for strike in [freeze, isolate, Cluster::cut_power] {
+        for fault in [freeze, isolate, Cluster::cut_power] {
             in_tree(members, |mut cluster, _| {
-                let taken = outage(&mut cluster, strike)?;
+                let taken = outage(&mut cluster, fault)?;
                 assert!((millis(200)..millis(350)).contains(&taken), "{taken:?} at {members} members");
                 Ok(())
             });
@@ -93,13 +93,13 @@ fn a_successor_that_is_dead_or_behind_costs_only_its_turn() {
 
 #[test]
 fn without_fast_failover_the_election_timeout_is_waited_out() {
-    for strike in [Cluster::kill, freeze] {
+    for fault in [Cluster::kill, freeze] {
         in_modes(
             &[Mode::Tree],
             3,
             |setup| setup.settings.fast_failover = false,
             |mut cluster, _| {
-                assert!(outage(&mut cluster, strike)? >= millis(900));
+                assert!(outage(&mut cluster, fault)? >= millis(900));
                 Ok(())
             },
         );
@@ -152,7 +152,7 @@ fn a_stall_of_all_members_at_once_elects_nobody() {
 }
 
 #[test]
-fn leaders_that_keep_stalling_are_deposed_once_and_then_borne_with() {
+fn leaders_that_keep_stalling_are_deposed_once_and_then_tolerated() {
     in_tree(5, |mut cluster, _| {
         let campaigns = cluster.trace.campaigns;
         for _ in 0..30 {

@@ -7,7 +7,7 @@ use crate::membership::{join, with_spares};
 use crate::scenarios::{Outcome, all_but, in_every_mode, in_modes, isolate, seconds};
 
 #[test]
-fn a_founding_waits_for_every_founder_and_records_them_all() -> Outcome {
+fn founding_waits_for_every_founder_and_registers_them_all() -> Outcome {
     for mode in Mode::ALL {
         let mut cluster = Cluster::stopped(Setup::new(1, 5, mode));
         all_but(&cluster, &[MemberId(5)]).into_iter().try_for_each(|member| cluster.start(member))?;
@@ -21,7 +21,7 @@ fn a_founding_waits_for_every_founder_and_records_them_all() -> Outcome {
 }
 
 #[test]
-fn an_emptied_founder_of_a_cluster_that_has_grown_waits_out_the_silence() {
+fn an_emptied_founder_of_a_cluster_that_has_grown_does_not_found_again_while_isolated() {
     in_modes(&Mode::ALL, 1, with_spares(2), |mut cluster, founder| {
         [2, 3].into_iter().try_for_each(|spare| join(&mut cluster, founder, MemberId(spare)))?;
         cluster.expect_service(&cluster.members(), seconds(2))?;

@@ -25,7 +25,7 @@ fn a_leader_that_stops_hands_over_and_no_write_fails() {
 }
 
 #[test]
-fn a_hand_over_sounds_out_a_few_members_and_ever_more_if_those_are_dead() {
+fn a_hand_over_probes_a_few_members_and_more_if_those_are_dead() {
     for dead in [0, 24] {
         in_tree(51, |mut cluster, leader| {
             all_but(&cluster, &[leader]).into_iter().take(dead).for_each(|id| cluster.kill(id));
@@ -43,7 +43,7 @@ fn a_hand_over_sounds_out_a_few_members_and_ever_more_if_those_are_dead() {
 }
 
 #[test]
-fn a_write_held_back_by_a_hand_over_does_not_wait_for_a_round_to_tell_of_the_new_term() {
+fn a_write_held_back_by_a_hand_over_does_not_wait_for_a_round_to_announce_the_new_term() {
     in_tree(15, |mut cluster, leader| {
         let origin = *all_but(&cluster, &[leader]).last().expect("a follower");
         cluster.retire(leader);
@@ -126,7 +126,7 @@ fn the_highest_priority_that_is_up_comes_to_lead() {
 }
 
 #[test]
-fn a_member_that_may_never_lead_lends_its_log_to_one_that_may() {
+fn a_member_that_may_never_lead_transfers_its_log_to_one_that_may() {
     in_modes(&Mode::ALL, 3, priorities(&[0, 100, 100]), |mut cluster, leader| {
         let (never, behind) = (MemberId(1), all_but(&cluster, &[MemberId(1), leader])[0]);
         cluster.kill(behind);
@@ -141,7 +141,7 @@ fn a_member_that_may_never_lead_lends_its_log_to_one_that_may() {
 }
 
 #[test]
-fn a_loan_passes_a_long_shared_stretch_and_replaces_a_stale_tail() {
+fn a_log_transfer_skips_a_long_common_prefix_and_replaces_a_stale_tail() {
     in_modes(&[Mode::Raft], 3, priorities(&[0, 100, 100]), |mut cluster, first| {
         let (never, second) = (MemberId(1), all_but(&cluster, &[MemberId(1), first])[0]);
         // Three batches reach every member, but `first` gets no acknowledgement. Then it appends an entry that reaches
@@ -162,7 +162,7 @@ fn a_loan_passes_a_long_shared_stretch_and_replaces_a_stale_tail() {
 }
 
 #[test]
-fn a_member_that_does_not_know_that_it_may_lead_is_lent_the_news() {
+fn a_log_transfer_informs_a_member_that_it_may_lead() {
     in_modes(&Mode::ALL, 3, priorities(&[0, 0, 100]), |mut cluster, leader| {
         let (never, unaware) = (MemberId(1), MemberId(2));
         // Block both paths, because in mode `tree` the other follower would relay the entry.
@@ -177,7 +177,7 @@ fn a_member_that_does_not_know_that_it_may_lead_is_lent_the_news() {
 }
 
 #[test]
-fn a_founder_that_is_stopped_while_it_waits_for_the_others_just_rests() -> Outcome {
+fn a_founder_that_is_stopped_while_it_waits_for_the_others_does_not_lead() -> Outcome {
     let mut cluster = Cluster::new(Setup::new(1, 3, Mode::Raft))?;
     cluster.kill(MemberId(3));
     let replies = |cluster: &Cluster| cluster.trace.sent.keys().any(|(_, kind)| *kind == "pre_vote_reply");

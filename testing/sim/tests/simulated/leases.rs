@@ -83,7 +83,7 @@ fn a_lease_is_renewed_at_a_member_whose_log_is_far_behind() {
 }
 
 #[test]
-fn a_renewal_passes_the_writes_that_fill_its_members_uplink() {
+fn a_renewal_overtakes_the_writes_that_fill_its_members_uplink() {
     in_modes(
         &DIRECT_MODES,
         3,
@@ -168,7 +168,7 @@ fn a_long_lease_ends_on_time_through_changes_of_leader() {
 }
 
 #[test]
-fn time_without_a_quorum_does_not_count() {
+fn time_without_a_quorum_does_not_count_against_a_lease() {
     type Outage = fn(&mut Cluster, MemberId) -> Outcome;
     let stall: Outage = |cluster, leader| {
         cluster.pause(leader, seconds(60));
@@ -194,8 +194,8 @@ fn time_without_a_quorum_does_not_count() {
 
 #[test]
 fn many_leases_end_together_on_a_slow_disk_and_then_the_ticks_stop() {
-    let roomy = |setup: &mut Setup| setup.settings.max_pending_requests = 30_000;
-    in_modes(&[Mode::Tree], 1, roomy, |mut cluster, leader| {
+    let many_requests = |setup: &mut Setup| setup.settings.max_pending_requests = 30_000;
+    in_modes(&[Mode::Tree], 1, many_requests, |mut cluster, leader| {
         cluster.slow_down_disk(leader, millis(300));
         (1..=20_000).for_each(|lease| _ = cluster.command(leader, &Command::Grant { lease, seconds: 5 }));
         cluster.run_until("all are granted", seconds(2), |cluster| cluster.has_lease(20_000))?;

@@ -32,7 +32,7 @@ fn in_old_cluster(scenario: impl Fn(Cluster, MemberId) -> Outcome) {
 }
 
 #[test]
-fn a_second_rise_keeps_the_history_id_and_users_wait_for_it() {
+fn a_second_rise_keeps_the_incarnation_id_and_users_wait_for_the_rise() {
     let at_second = |setup: &mut Setup| setup.supported = Level::INCARNATION;
     in_modes(&Mode::ALL, 3, at_second, |mut cluster, _| {
         let incarnation = cluster.membership().incarnation();
@@ -50,17 +50,17 @@ fn a_second_rise_keeps_the_history_id_and_users_wait_for_it() {
 }
 
 #[test]
-fn an_offer_from_a_member_that_has_since_gone_back_does_not_count() {
+fn a_level_offered_by_a_member_that_has_since_been_downgraded_does_not_count() {
     in_old_cluster(|mut cluster, first| {
-        let [fickle, last] = all_but(&cluster, &[first])[..] else { unreachable!() };
-        [first, fickle].into_iter().try_for_each(|member| upgrade(&mut cluster, member))?;
+        let [downgraded, last] = all_but(&cluster, &[first])[..] else { unreachable!() };
+        [first, downgraded].into_iter().try_for_each(|member| upgrade(&mut cluster, member))?;
         stays_at_first(&mut cluster)?;
-        restart(&mut cluster, fickle, Level::FIRST, Level::NEWEST)?;
+        restart(&mut cluster, downgraded, Level::FIRST, Level::NEWEST)?;
         cluster.run_for(millis(1))?;
         upgrade(&mut cluster, last)?;
         stays_at_first(&mut cluster)?;
         cluster.expect_service(&cluster.members(), seconds(2))?;
-        upgrade(&mut cluster, fickle)?;
+        upgrade(&mut cluster, downgraded)?;
         rises(&mut cluster)
     });
 }

@@ -133,7 +133,7 @@ fn power_loss_at_any_change_keeps_every_synced_write() {
 }
 
 #[test]
-fn large_batches_get_bare_segments_that_survive_power_loss_too() {
+fn segments_of_large_batches_survive_power_loss() {
     let large = |index| {
         let mut write = entry(index, 1);
         let Write::Entries { entries, .. } = &mut write else { unreachable!() };
@@ -258,7 +258,7 @@ fn a_full_disk_refuses_the_write_and_takes_it_later() {
 }
 
 #[test]
-fn a_synced_batch_whose_witness_finds_no_room_is_not_offered_for_writing_again() {
+fn a_synced_batch_succeeds_even_if_the_disk_is_too_full_for_its_sync_marker() {
     for failure in [std::io::ErrorKind::StorageFull, std::io::ErrorKind::QuotaExceeded] {
         let (disk, mut log) = filled(1);
         // A copy-on-write file system needs free space even to overwrite. Let the batch and its sync succeed, and fail
@@ -332,7 +332,7 @@ fn after_a_loss_of_power_only_the_last_batch_can_pass_for_torn() {
 }
 
 #[test]
-fn a_put_costs_one_write_one_sync_and_its_witness() {
+fn a_put_costs_one_write_one_sync_and_its_sync_marker() {
     let (disk, mut log) = filled(1);
     disk.fail_after(Some(3));
     log.write(&[entry(2, 1)]).unwrap();

@@ -138,7 +138,7 @@ fn a_change_that_would_lose_the_quorum_is_refused() {
 }
 
 #[test]
-fn an_answer_from_before_a_change_was_asked_for_does_not_vouch_for_it() {
+fn the_quorum_check_of_a_change_ignores_replies_from_before_the_change() {
     // In these modes every heartbeat is answered.
     in_modes(&[Mode::Raft, Mode::Gossip], 3, with_spares(0), |mut cluster, leader| {
         let [distant, near] = all_but(&cluster, &[leader])[..] else { unreachable!() };
@@ -199,7 +199,7 @@ fn entries_before_a_change_commit_when_only_the_new_membership_has_a_majority() 
         4,
         |setup| setup.sync_time = millis(10),
         |mut cluster, leader| {
-            let [leaving, heir, other] = all_but(&cluster, &[leader])[..] else { unreachable!() };
+            let [leaving, successor, other] = all_but(&cluster, &[leader])[..] else { unreachable!() };
             cluster.kill(leaving);
             // A write and the change reach both remaining followers. The leader dies before they learn that either has
             // committed.
@@ -209,15 +209,15 @@ fn entries_before_a_change_commit_when_only_the_new_membership_has_a_majority() 
                 cluster.write(leader);
                 cluster.run_for(Duration::from_micros(100))?;
             }
-            [heir, other].into_iter().for_each(|id| cluster.network.block(id, leader));
-            cluster.network.cut(heir, other);
+            [successor, other].into_iter().for_each(|id| cluster.network.block(id, leader));
+            cluster.network.cut(successor, other);
             cluster.run_until("it is sent", seconds(1), |cluster| {
-                has_change(cluster, heir) && has_change(cluster, other)
+                has_change(cluster, successor) && has_change(cluster, other)
             })?;
             cluster.kill(leader);
             cluster.network.heal();
-            assert!(cluster.committed().next() < cluster.newest_members(heir).index());
-            cluster.expect_service(&[heir, other], seconds(8))
+            assert!(cluster.committed().next() < cluster.newest_members(successor).index());
+            cluster.expect_service(&[successor, other], seconds(8))
         },
     );
 }

@@ -12,7 +12,7 @@ fn messages(cluster: &Cluster) -> u64 {
 
 /// Checks that `group` serves in time, and that it still serves, with no further election, after every timeout could
 /// have fired.
-fn serves_for_good(cluster: &mut Cluster, group: &[MemberId]) -> Result<(), Violation> {
+fn keeps_serving(cluster: &mut Cluster, group: &[MemberId]) -> Result<(), Violation> {
     cluster.expect_service(group, SERVICE_TIME)?;
     cluster.run_for(seconds(5))?;
     let campaigns = cluster.trace.campaigns;
@@ -26,7 +26,7 @@ fn one_cut_link_of_the_leader_causes_no_election() {
     in_tree(3, |mut cluster, leader| {
         cluster.network.cut(leader, all_but(&cluster, &[leader])[0]);
         let (campaigns, all) = (cluster.trace.campaigns, cluster.members());
-        serves_for_good(&mut cluster, &all)?;
+        keeps_serving(&mut cluster, &all)?;
         assert_eq!(cluster.trace.campaigns, campaigns);
         Ok(())
     });
@@ -37,7 +37,7 @@ fn all_serve_when_only_the_links_of_one_follower_survive() {
     in_tree(5, |mut cluster, leader| {
         let (hub, all) = (all_but(&cluster, &[leader])[0], cluster.members());
         cluster.network.keep_only(all.iter().map(|&member| (hub, member)));
-        serves_for_good(&mut cluster, &all)
+        keeps_serving(&mut cluster, &all)
     });
 }
 
@@ -49,7 +49,7 @@ fn four_elect_through_a_hub_whose_log_is_behind() {
         cluster.expect_service(&[leader], seconds(1))?;
         cluster.network.keep_only(rest.iter().map(|&member| (rest[0], member)));
         assert!(cluster.applied(rest[0]) < cluster.applied(leader));
-        serves_for_good(&mut cluster, &rest)
+        keeps_serving(&mut cluster, &rest)
     });
 }
 
@@ -60,7 +60,7 @@ fn five_in_a_line_serve_wherever_the_leader_is() {
             let mut line = all_but(&cluster, &[leader]);
             line.insert(place, leader);
             cluster.network.keep_only(line.windows(2).map(|pair| (pair[0], pair[1])));
-            serves_for_good(&mut cluster, &line)
+            keeps_serving(&mut cluster, &line)
         });
     }
 }
@@ -70,14 +70,14 @@ fn a_leader_that_hears_nothing_steps_down() {
     in_every_mode(5, |mut cluster, leader| {
         let rest = all_but(&cluster, &[leader]);
         rest.iter().for_each(|&member| cluster.network.block(member, leader));
-        serves_for_good(&mut cluster, &rest)?;
+        keeps_serving(&mut cluster, &rest)?;
         assert_ne!(cluster.leader(), Some(leader));
         Ok(())
     });
 }
 
 #[test]
-fn a_follower_that_is_deaf_for_a_while_or_restarts_changes_no_term() {
+fn a_follower_that_receives_nothing_for_a_while_or_restarts_changes_no_term() {
     in_every_mode(5, |mut cluster, leader| {
         let (follower, campaigns) = (all_but(&cluster, &[leader])[0], cluster.trace.campaigns);
         cluster.members().into_iter().for_each(|member| cluster.network.block(member, follower));

@@ -4,7 +4,7 @@ use epiraft_sim::chaos::{self, Plan, Summary};
 use epiraft_sim::{Bug, graphs};
 use protocol::Mode;
 
-fn clean(members: usize, seeds: u64) {
+fn assert_seeds_pass(members: usize, seeds: u64) {
     for mode in Mode::ALL {
         let mut terms_led = 0;
         for seed in 0..seeds {
@@ -16,29 +16,29 @@ fn clean(members: usize, seeds: u64) {
 }
 
 #[test]
-fn one_member() {
-    clean(1, 25);
+fn one_member_survives_random_faults() {
+    assert_seeds_pass(1, 25);
 }
 
 #[test]
-fn two_members() {
-    clean(2, 50);
+fn two_members_survive_random_faults() {
+    assert_seeds_pass(2, 50);
 }
 
 #[test]
-fn three_members() {
-    clean(3, 120);
+fn three_members_survive_random_faults() {
+    assert_seeds_pass(3, 120);
 }
 
 #[test]
-fn five_members() {
-    clean(5, 80);
+fn five_members_survive_random_faults() {
+    assert_seeds_pass(5, 80);
 }
 
 /// These seeds once reached rare states. If the fault generator changes, they produce other runs, and new seeds must be
 /// found with `epiraft-sim`.
 #[test]
-fn runs_that_reach_rare_states() {
+fn the_seeds_that_reached_rare_states_pass() {
     for (state, seed, members, mode) in [
         ("a leader is shown votes from an earlier life of its term", 10790, 5, Mode::GossipCommit),
         ("a newcomer restarts with its record in the log, and an older membership committed", 22335, 3, Mode::Tree),
@@ -53,8 +53,8 @@ fn runs_that_reach_rare_states() {
 }
 
 #[test]
-fn fifty_one_members() {
-    clean(51, 3);
+fn fifty_one_members_survive_random_faults() {
+    assert_seeds_pass(51, 3);
 }
 
 #[test]
@@ -86,7 +86,7 @@ fn one_seed_gives_one_run() {
 }
 
 #[test]
-fn the_random_faults_reach_forks_twins_upgrades_leases_and_watches() {
+fn the_random_faults_reach_forks_duplicates_upgrades_leases_and_watches() {
     let plan = |seed| Plan { seed, members: [1, 3][seed as usize % 2], mode: Mode::Tree, bug: None };
     type Reached = fn(&Summary) -> bool;
     let reached: [(&str, Reached); 11] = [
@@ -113,13 +113,13 @@ fn the_random_faults_reach_forks_twins_upgrades_leases_and_watches() {
     panic!("no run had {:?}", Vec::from_iter(left.iter().map(|(what, _)| what)));
 }
 
-fn caught(bug: Bug, mode: Mode, members: usize) {
-    caught_as(bug, mode, members, &["committed", "no majority"]);
+fn assert_caught(bug: Bug, mode: Mode, members: usize) {
+    assert_caught_as(bug, mode, members, &["committed", "no majority"]);
 }
 
 /// Tries seeds until the planted `bug` causes a violation whose text contains one of `signs`. Other violations do not
 /// count, because they can end a run before the bug has done its harm.
-fn caught_as(bug: Bug, mode: Mode, members: usize, signs: &[&str]) {
+fn assert_caught_as(bug: Bug, mode: Mode, members: usize, signs: &[&str]) {
     let run = |seed, bug| chaos::run(Plan { seed, members, mode, bug });
     let (seed, violation) = (0..3000)
         .filter_map(|seed| Some((seed, run(seed, Some(bug)).err()?)))
@@ -131,45 +131,45 @@ fn caught_as(bug: Bug, mode: Mode, members: usize, signs: &[&str]) {
 
 #[test]
 fn a_missing_fence_is_caught() {
-    caught(Bug::NoFence, Mode::Raft, 3);
+    assert_caught(Bug::NoFence, Mode::Raft, 3);
 }
 
 #[test]
 fn acknowledging_before_the_sync_is_caught() {
-    caught(Bug::AckBeforeSync, Mode::Gossip, 3);
+    assert_caught(Bug::AckBeforeSync, Mode::Gossip, 3);
 }
 
 #[test]
 fn a_bitmap_kept_across_terms_is_caught() {
-    caught(Bug::KeptBitmap, Mode::GossipCommit, 5);
+    assert_caught(Bug::KeptBitmap, Mode::GossipCommit, 5);
 }
 
 #[test]
-fn a_relay_that_vouches_for_its_children_is_caught() {
-    caught(Bug::RelayVouches, Mode::Tree, 5);
+fn a_relay_that_acknowledges_for_its_children_is_caught() {
+    assert_caught(Bug::RelayVouches, Mode::Tree, 5);
 }
 
 #[test]
 fn a_read_without_a_barrier_is_caught() {
-    caught_as(Bug::NoBarrier, Mode::Tree, 3, &["saw entry"]);
+    assert_caught_as(Bug::NoBarrier, Mode::Tree, 3, &["saw entry"]);
 }
 
 #[test]
 fn a_read_that_trusts_the_leaders_commit_index_is_caught() {
-    caught_as(Bug::CommitIndexSuffices, Mode::Tree, 3, &["saw entry"]);
+    assert_caught_as(Bug::CommitIndexSuffices, Mode::Tree, 3, &["saw entry"]);
 }
 
 #[test]
 fn a_vote_that_counts_by_name_is_caught() {
-    caught(Bug::TrustedName, Mode::Raft, 3);
+    assert_caught(Bug::TrustedName, Mode::Raft, 3);
 }
 
 #[test]
 fn a_second_founding_by_an_emptied_member_is_caught() {
-    caught_as(Bug::NoMark, Mode::Tree, 1, &["founds a second cluster", "two histories", "splices"]);
+    assert_caught_as(Bug::NoMark, Mode::Tree, 1, &["founds a second cluster", "two histories", "splices"]);
 }
 
 #[test]
 fn matching_entries_by_term_and_index_alone_is_caught() {
-    caught_as(Bug::NoNonce, Mode::Raft, 3, &["splices", "two histories"]);
+    assert_caught_as(Bug::NoNonce, Mode::Raft, 3, &["splices", "two histories"]);
 }

@@ -183,7 +183,7 @@ fn overload_is_shed_and_passes() {
 }
 
 #[test]
-fn a_leader_that_thaws_serves_no_stale_read() {
+fn a_leader_that_resumes_after_a_pause_serves_no_stale_read() {
     in_every_mode(3, |mut cluster, leader| {
         // The leader's mailboxes fill with acknowledgements that will be outdated when it resumes.
         cluster.write(leader);

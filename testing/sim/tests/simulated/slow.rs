@@ -52,8 +52,8 @@ fn relays_that_keep_stalling_become_leaves_and_stay_there() {
             assert!(median < healthy * 3, "{count} of {members}: {median:?} against {healthy:?}");
             // Check only the parents of healthy members. The links to a stalling member may count as dead, and then it
             // is reached through any parent that is left.
-            let mut sound = cluster.trace.parents.iter().filter(|(child, _)| !stalling.contains(child));
-            assert!(sound.all(|(_, parent)| !stalling.contains(parent)), "{stalling:?} still relay");
+            let mut healthy_children = cluster.trace.parents.iter().filter(|(child, _)| !stalling.contains(child));
+            assert!(healthy_children.all(|(_, parent)| !stalling.contains(parent)), "{stalling:?} still relay");
             assert!(cluster.trace.slow_relays <= count as u64, "a sound relay was taken for slow");
             Ok(())
         });
@@ -119,7 +119,7 @@ fn with_preferred_leader(scenario: impl Fn(Cluster) -> crate::scenarios::Outcome
 }
 
 #[test]
-fn a_preferred_member_with_a_slow_disk_gets_the_lead_back_only_once_that_has_passed() {
+fn a_preferred_member_with_a_slow_disk_leads_again_only_after_the_disk_recovers() {
     with_preferred_leader(|mut cluster| {
         cluster.slow_down_disk(PREFERRED, millis(2500));
         let terms = cluster.terms_led();

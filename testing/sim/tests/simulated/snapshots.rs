@@ -42,7 +42,7 @@ fn a_late_member_gets_its_snapshot_from_a_follower_in_its_zone() {
 }
 
 #[test]
-fn a_thrifty_member_saves_a_snapshot_only_once_its_log_is_as_large_as_its_state() {
+fn by_default_a_member_saves_a_snapshot_only_once_its_log_is_as_large_as_its_state() {
     let thrifty = |setup: &mut Setup| setup.settings.snapshot_after_bytes = 4096;
     in_modes(&[Mode::Tree], 3, thrifty, |mut cluster, leader| {
         let late = all_but(&cluster, &[leader])[0];
@@ -94,7 +94,7 @@ fn heavy_loss_slows_a_transfer_and_does_not_stop_it() {
 }
 
 #[test]
-fn a_source_whose_snapshot_has_rotted_takes_a_new_one() {
+fn a_source_whose_snapshot_is_corrupt_takes_a_new_one() {
     in_modes(&Mode::ALL, 3, small_log, |mut cluster, leader| {
         let late = all_but(&cluster, &[leader])[0];
         cluster.kill(late);

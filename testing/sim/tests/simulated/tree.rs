@@ -37,11 +37,11 @@ fn messages_a_round_at_the_busiest_member_stay_flat_up_to_255_members() -> Outco
 fn writes_that_come_at_their_own_pace_are_seldom_held_back() -> Outcome {
     let (mut cluster, leader) = serving(Setup::new(1, 21, Mode::Tree))?;
     let alone = load(&mut cluster, leader, millis(50), seconds(2))?;
-    let crowded = load(&mut cluster, leader, Duration::from_micros(100), seconds(1))?;
+    let loaded = load(&mut cluster, leader, Duration::from_micros(100), seconds(1))?;
     // On average a write waits half a round, and then takes one round. If the leader delayed rounds, the wait would be
     // a whole round.
-    let (alone, crowded) = (alone[alone.len() / 2], crowded[crowded.len() / 2]);
-    assert!(crowded < alone * 7 / 4, "{crowded:?} against {alone:?}");
+    let (alone, loaded) = (alone[alone.len() / 2], loaded[loaded.len() / 2]);
+    assert!(loaded < alone * 7 / 4, "{loaded:?} against {alone:?}");
     Ok(())
 }
 

@@ -19,7 +19,7 @@ fn let_user_write(cluster: &mut Cluster, leader: MemberId) -> Outcome {
 }
 
 #[test]
-fn writes_are_allowed_up_to_the_place_of_a_revocation_whatever_their_members_knew() {
+fn writes_are_allowed_up_to_the_log_index_of_a_revocation_whatever_their_members_knew() {
     in_every_mode(5, |mut cluster, leader| {
         let_user_write(&mut cluster, leader)?;
         let follower = all_but(&cluster, &[leader])[0];

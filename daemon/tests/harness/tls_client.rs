@@ -9,12 +9,12 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, ClientConnection, HandshakeKind, RootCertStore, StreamOwned, SupportedProtocolVersion};
 
-use crate::harness::DEADLINE;
+use super::DEADLINE;
 
 /// Opens TLS connections that share one session cache, so that a later connection can resume an earlier session.
-pub struct Dialler(Arc<ClientConfig>);
+pub struct TlsClient(Arc<ClientConfig>);
 
-impl Dialler {
+impl TlsClient {
     pub fn new(tls: &Tls) -> Self {
         Self::speaking(&rustls::version::TLS13, tls)
     }

@@ -15,14 +15,14 @@ use rand::seq::IndexedRandom;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use crate::harness::{Client, Cluster, until};
-use crate::watchers::Watchers;
+use super::watchers::Watchers;
+use super::{Client, Cluster, until};
 
 const CLIENTS: u32 = 8;
 const KEYS: u32 = 4;
 /// How long a client waits for an answer. It is shorter than a member's request timeout, so that some writes are
 /// abandoned while they can still take effect.
-const PATIENCE: Duration = Duration::from_secs(2);
+const CLIENT_TIMEOUT: Duration = Duration::from_secs(2);
 /// The longest pause between two operations of a client. Pausing keeps the history small enough to check on a fast
 /// machine, and keeps the clients of a dead member from spinning.
 const LONGEST_PAUSE: Duration = Duration::from_millis(10);
@@ -79,7 +79,7 @@ impl Model for Register {
 }
 
 /// The keys whose history has no linearization, or for which none was found in time.
-fn unexplained(records: &[Record]) -> Vec<(u32, CheckResult)> {
+fn non_linearizable_keys(records: &[Record]) -> Vec<(u32, CheckResult)> {
     let observed: HashSet<&String> = records
         .iter()
         .filter_map(|record| match &record.action {
@@ -186,11 +186,11 @@ impl Workload {
         self.shared.stopping.store(true, Ordering::Relaxed);
         self.clients.join_all().await;
         let records = std::mem::take(&mut *self.shared.records.lock().unwrap());
-        let unexplained = unexplained(&records);
-        if !unexplained.is_empty() {
+        let non_linearizable_keys = non_linearizable_keys(&records);
+        if !non_linearizable_keys.is_empty() {
             let path = format!("{}/history-{:08x}.txt", env!("CARGO_TARGET_TMPDIR"), rand::random::<u32>());
             std::fs::write(&path, records.iter().map(|record| format!("{record:?}\n")).collect::<String>()).unwrap();
-            panic!("not shown to be linearizable: {unexplained:?}; the history is in {path}");
+            panic!("not shown to be linearizable: {non_linearizable_keys:?}; the history is in {path}");
         }
 
         // Revisions order writes across keys, which the check of each key alone does not cover.
@@ -220,7 +220,7 @@ async fn work(client: u32, shared: Arc<Shared>) {
         let (name, value) = (format!("key{key}"), format!("{client}-{serial}"));
         let called = shared.now();
         let action = if let Some(expected) = expected {
-            Some(match timeout(PATIENCE, connection.swap(&name, &expected, &value)).await {
+            Some(match timeout(CLIENT_TIMEOUT, connection.swap(&name, &expected, &value)).await {
                 Ok(Ok((revision, seen))) => {
                     assert_eq!(revision.is_some(), seen == Some(expected), "a txn took the wrong branch");
                     shared.swapped[usize::from(revision.is_some())].store(true, Ordering::Relaxed);
@@ -232,13 +232,17 @@ async fn work(client: u32, shared: Arc<Shared>) {
                 _ => Action::UnknownPut { value, expected: Some(expected) },
             })
         } else if rand::random() {
-            Some(match timeout(PATIENCE, connection.put(&name, &value)).await {
+            Some(match timeout(CLIENT_TIMEOUT, connection.put(&name, &value)).await {
                 Ok(Ok((revision, replaced))) => Action::Put { value, replaced, revision },
                 _ => Action::UnknownPut { value, expected: None },
             })
         } else {
             // A failed read has no effect and returns no value, so it is not recorded.
-            timeout(PATIENCE, connection.get(&name)).await.ok().and_then(Result::ok).map(|seen| Action::Get { seen })
+            timeout(CLIENT_TIMEOUT, connection.get(&name))
+                .await
+                .ok()
+                .and_then(Result::ok)
+                .map(|seen| Action::Get { seen })
         };
         let returned = shared.now();
         if let Some(Action::Get { seen: Some(seen) }) = &action {
@@ -274,6 +278,6 @@ fn the_check_allows_unknown_outcomes_and_catches_real_faults() {
             action,
         };
         let records: Vec<_> = actions.into_iter().zip(0..).map(record).collect();
-        assert_eq!(unexplained(&records).is_empty(), linearizable, "{story}");
+        assert_eq!(non_linearizable_keys(&records).is_empty(), linearizable, "{story}");
     }
 }

@@ -16,7 +16,7 @@ use futures_util::{StreamExt, stream};
 use protocol::Mode;
 
 use crate::harness::lease::Lease;
-use crate::harness::wire::{Wire, framed};
+use crate::harness::raw_client::{RawClient, framed};
 use crate::harness::{Cluster, DEADLINE, bulk, closed_for, http, until};
 use crate::namespace::isolated;
 
@@ -82,14 +82,14 @@ async fn neither_waiting_reads_nor_a_lease_that_has_run_out_hold_up_keep_alives_
         Compare { key: all.key, range_end: all.range_end, result: CompareResult::Greater.into(), ..Default::default() };
     let delete = Some(Request::RequestDeleteRange(DeleteRangeRequest { key: "absent".into(), ..Default::default() }));
     let txn = TxnRequest { compare: vec![compare], success: vec![RequestOp { request: delete }], failure: vec![] };
-    let mut wire = Wire::connect(&cluster.endpoint(0)).await;
+    let mut wire = RawClient::connect(&cluster.endpoint(0)).await;
     (0..TXNS).for_each(|_| _ = wire.ask("KV/Txn", &txn));
     wire.flush().await.unwrap();
     let lag = || Some(cluster.metric(0, "epiraft_commit_index")? - cluster.metric(0, "epiraft_applied_index")?);
     until("applying lags", async || lag() > Some(100.0)).await;
     let mut readers = Vec::new();
     for _ in 0..5 {
-        let mut wire = Wire::connect(&cluster.endpoint(0)).await;
+        let mut wire = RawClient::connect(&cluster.endpoint(0)).await;
         (0..4000).for_each(|_| _ = wire.ask("KV/Range", &RangeRequest { key: "key".into(), ..Default::default() }));
         wire.ping().await.unwrap();
         readers.push(wire);
@@ -128,7 +128,7 @@ async fn a_json_watcher_may_pause_for_longer_than_a_vanished_client_is_kept() {
 }
 
 #[tokio::test]
-async fn senders_that_never_finish_their_requests_are_closed_to_make_room() {
+async fn unfinished_requests_that_exhaust_the_request_budget_are_closed() {
     /// At a megabyte each, more than the budget for requests that are still arriving.
     const SENDERS: usize = 300;
     let cluster = Cluster::of(1, Mode::default()).start().await;
@@ -136,7 +136,7 @@ async fn senders_that_never_finish_their_requests_are_closed_to_make_room() {
     let put = framed(&PutRequest { key: "key".into(), value: value.clone().into(), ..Default::default() });
     let mut senders = Vec::new();
     while senders.len() < SENDERS && cluster.metric(0, &closed_for("slow_sender")) < Some(1.0) {
-        let mut wire = Wire::connect(&cluster.endpoint(0)).await;
+        let mut wire = RawClient::connect(&cluster.endpoint(0)).await;
         let call = wire.open("KV/Put");
         // The member may refuse the call, or close the connection.
         let _ = wire.upload(call, &put[..put.len() - 1]).await;
@@ -148,7 +148,7 @@ async fn senders_that_never_finish_their_requests_are_closed_to_make_room() {
 }
 
 #[test]
-fn watchers_that_vanish_without_a_word_are_freed() {
+fn watchers_that_vanish_without_closing_their_connections_are_freed() {
     const WATCHERS: usize = 50;
     isolated(async |namespace| {
         let cluster = Cluster::of(1, Mode::default()).start().await;

@@ -84,7 +84,7 @@ fn an_abandoned_lease_ends_on_time_behind_a_busy_uplink() {
         let (cluster, leader, _) = three_members().await;
         network.limit_bandwidth(&cluster, leader, Direction::Up, 40).await;
         let _flood = flood(&cluster, leader, 8, MEBIBYTE / 2).await;
-        Lease::is_on_time(cluster.channel(leader, &Tls::default()).await, 10).await;
+        Lease::assert_ends_on_time(cluster.channel(leader, &Tls::default()).await, 10).await;
     });
 }
 
@@ -109,7 +109,7 @@ fn a_lease_and_a_lock_are_held_at_a_member_whose_log_is_far_behind() {
 }
 
 #[test]
-fn a_lock_at_a_member_that_is_behind_outlives_its_token_but_not_half_a_minute_without_sight_of_its_key() {
+fn a_lock_at_a_lagging_member_outlives_its_token_but_is_given_up_after_30_s_unconfirmed() {
     isolated(async |network| {
         let cluster = Cluster::of(3, Mode::Tree).with("auth", SHORT_TOKENS).start_voting().await;
         cluster.enable_auth("bulk").await;
@@ -145,7 +145,7 @@ fn a_lease_is_held_at_a_follower_while_writes_swamp_the_leaders_uplink() {
 }
 
 #[test]
-fn a_member_that_is_behind_promises_no_time_that_is_gone() {
+fn a_lagging_member_never_reports_more_ttl_than_is_left() {
     isolated(async |network| {
         let (cluster, leader, follower) = three_members().await;
         let at_leader = cluster.channel(leader, &Tls::default()).await;

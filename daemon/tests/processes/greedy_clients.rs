@@ -11,7 +11,7 @@ use protocol::Mode;
 use serde_json::json;
 
 use crate::harness::lease::Lease;
-use crate::harness::wire::{Wire, framed};
+use crate::harness::raw_client::{RawClient, framed};
 use crate::harness::{Cluster, DEADLINE, bulk, closed_for, http, until};
 
 const MEBIBYTE: usize = 1 << 20;
@@ -30,8 +30,8 @@ fn check_whole(answer: &RangeResponse, keys: usize, value_bytes: usize) {
 }
 
 /// Asks for every key, and stops reading once the answer has begun.
-async fn stall(cluster: &Cluster) -> (Wire, u32) {
-    let mut wire = Wire::stalled(&cluster.endpoint(0)).await;
+async fn stall(cluster: &Cluster) -> (RawClient, u32) {
+    let mut wire = RawClient::stalled(&cluster.endpoint(0)).await;
     let call = wire.ask("KV/Range", &bulk::range());
     wire.until_received(call, 1).await.unwrap();
     (wire, call)
@@ -45,7 +45,7 @@ async fn slow_readers_of_a_large_answer_cost_little_memory_and_get_all_of_it() {
     let mut client = cluster.client(0).await;
     let ((mut wire, call), mut expected) = (stall(&cluster).await, Vec::new());
     let length = framed(&client.0.range(bulk::range()).await.unwrap().into_inner()).len();
-    wire.read_on();
+    wire.open_windows();
     while expected.len() < length {
         expected.extend(wire.piece(call).await.unwrap());
     }
@@ -57,7 +57,7 @@ async fn slow_readers_of_a_large_answer_cost_little_memory_and_get_all_of_it() {
     // Each response must show the keys as they were when it was requested, so deleting them now changes nothing.
     assert_eq!(client.0.delete_range(bulk::delete()).await.unwrap().into_inner().deleted as usize, keys);
     join_all(readers.into_iter().map(async |(mut wire, call)| {
-        wire.read_on();
+        wire.open_windows();
         let mut rest = &expected[..];
         while !rest.is_empty() {
             rest = rest.strip_prefix(&wire.piece(call).await.unwrap()[..]).expect("the answer is the same");
@@ -70,7 +70,7 @@ async fn slow_readers_of_a_large_answer_cost_little_memory_and_get_all_of_it() {
 }
 
 #[tokio::test]
-async fn stalled_readers_that_exhaust_the_budget_are_closed_to_make_room() {
+async fn stalled_readers_that_exhaust_the_response_budget_are_closed() {
     let (keys, value_bytes) = (10_000, 500);
     let cluster = loaded(r#"max_answer_bytes = "1MiB""#, keys, value_bytes).await;
     let held = || cluster.metric(0, "epiraft_answer_bytes").unwrap();
@@ -98,7 +98,7 @@ async fn stalled_readers_that_exhaust_the_budget_are_closed_to_make_room() {
         () = small => {}
     }
     let (mut last, call) = readers.pop().unwrap();
-    last.read_on();
+    last.open_windows();
     check_whole(&last.answer(call).await.unwrap(), keys, value_bytes);
     cluster.until_closed(0, "slow_reader", 1).await;
     let pings = join_all(readers.iter_mut().map(|(wire, _)| wire.ping())).await;
@@ -147,7 +147,7 @@ fn watch_in_json(endpoint: &str) -> impl Iterator<Item = String> + use<> {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn json_watchers_of_a_bulk_delete_get_every_event_and_cost_nobody_a_lease() {
+async fn json_watchers_of_a_bulk_delete_get_every_event_and_no_lease_expires() {
     const KEYS: usize = 50_000;
     let cluster = Cluster::of(3, Mode::default()).with("limits", bulk::LARGE_TXNS).start_voting().await;
     // The leader's clock decides when a lease expires, so the lease would run out if the follower were blocked.

@@ -8,7 +8,7 @@ use prost::Message;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use super::soon;
+use super::within_deadline;
 
 pub const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 
@@ -49,7 +49,7 @@ struct Call {
 
 /// One HTTP/2 connection. Frames are queued until `flush` is called or a response is awaited. A call is identified by
 /// its stream id.
-pub struct Wire {
+pub struct RawClient {
     socket: TcpStream,
     input: BytesMut,
     output: Vec<u8>,
@@ -62,19 +62,19 @@ pub struct Wire {
     pub authority: String,
 }
 
-impl Wire {
+impl RawClient {
     /// Connects with flow-control windows so large that the server never has to wait.
     pub async fn connect(endpoint: &str) -> Self {
         let mut wire = Self::stalled(endpoint).await;
-        wire.read_on();
+        wire.open_windows();
         wire.ping().await.unwrap();
         wire
     }
 
-    /// Connects with HTTP/2's default windows, so that the server can send only 64 KiB until `read_on` is called. The
+    /// Connects with HTTP/2's default windows, so that the server can send only 64 KiB until `open_windows` is called. The
     /// connection preface is queued, and has not been sent yet.
     pub async fn stalled(endpoint: &str) -> Self {
-        let socket = soon("the port accepts", TcpStream::connect(endpoint)).await.unwrap();
+        let socket = within_deadline("the port accepts", TcpStream::connect(endpoint)).await.unwrap();
         socket.set_nodelay(true).unwrap();
         let mut wire = Self {
             socket,
@@ -92,7 +92,7 @@ impl Wire {
     }
 
     /// Queues the frames that open the flow-control windows wide.
-    pub fn read_on(&mut self) {
+    pub fn open_windows(&mut self) {
         self.queue(SETTINGS, 0, 0, &[&INITIAL_WINDOW_SIZE.to_be_bytes()[..], &WIDE_WINDOW.to_be_bytes()].concat());
         self.queue(WINDOW_UPDATE, 0, 0, &WIDE_WINDOW.to_be_bytes());
     }
@@ -124,7 +124,7 @@ impl Wire {
 
     /// Queues one DATA frame, which must fit the server's windows.
     pub fn send(&mut self, stream: u32, data: &[u8]) {
-        assert!(data.len() <= self.room(stream), "the server's window is too small for this test");
+        assert!(data.len() <= self.sendable_bytes(stream), "the server's window is too small for this test");
         self.call(stream).credit -= data.len() as i64;
         self.connection_window -= data.len() as i64;
         self.queue(DATA, 0, stream, data);
@@ -133,12 +133,13 @@ impl Wire {
     /// Sends `data` of any length, waiting for the server to open its windows as needed.
     pub async fn upload(&mut self, stream: u32, mut data: &[u8]) -> io::Result<()> {
         while !data.is_empty() {
-            self.until("there is room to send", |wire| wire.room(stream) > 0 || wire.call(stream).ended).await?;
+            self.until("there is room to send", |wire| wire.sendable_bytes(stream) > 0 || wire.call(stream).ended)
+                .await?;
             if self.call(stream).ended {
                 return Err(io::Error::other("the call has ended"));
             }
             let piece;
-            (piece, data) = data.split_at(data.len().min(self.room(stream)));
+            (piece, data) = data.split_at(data.len().min(self.sendable_bytes(stream)));
             self.send(stream, piece);
         }
         self.flush().await
@@ -166,7 +167,7 @@ impl Wire {
     }
 
     pub async fn flush(&mut self) -> io::Result<()> {
-        soon("the frames are sent", self.socket.write_all(&std::mem::take(&mut self.output))).await
+        within_deadline("the frames are sent", self.socket.write_all(&std::mem::take(&mut self.output))).await
     }
 
     /// Returns once the server has read all that was sent before.
@@ -208,7 +209,7 @@ impl Wire {
     }
 
     async fn until(&mut self, what: &str, mut condition: impl FnMut(&mut Self) -> bool) -> io::Result<()> {
-        soon(what, async {
+        within_deadline(what, async {
             while !condition(self) {
                 if !self.take_frame() {
                     self.flush().await?;
@@ -259,7 +260,7 @@ impl Wire {
     }
 
     /// Returns how many bytes the next DATA frame of a call may carry.
-    fn room(&mut self, stream: u32) -> usize {
+    fn sendable_bytes(&mut self, stream: u32) -> usize {
         let stream_window = self.first_stream_window + self.call(stream).credit;
         stream_window.min(self.connection_window).clamp(0, FRAME_BYTES as i64) as usize
     }

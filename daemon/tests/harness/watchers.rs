@@ -8,7 +8,7 @@ use api::proto::watch_request::RequestUnion;
 use api::proto::{KeyValue, WatchCreateRequest, WatchRequest};
 use tokio::task::JoinSet;
 
-use crate::harness::until;
+use super::until;
 
 /// The revision of the first write to a new cluster.
 const FIRST_REVISION: i64 = 2;

@@ -13,7 +13,7 @@ use rustix::process::Signal;
 use serde_json::json;
 
 use crate::harness::users::{BAD_TOKEN, DENIED, Login, NO_USER, base64};
-use crate::harness::{Cluster, DEADLINE, soon, until};
+use crate::harness::{Cluster, DEADLINE, until, within_deadline};
 
 /// Opens a stream with a watch on each key. The watches have ids from 1 up, and start at revision 1.
 async fn watch(cluster: &Cluster, member: usize, login: &Login, keys: &[&'static str]) -> Streaming<WatchResponse> {
@@ -32,7 +32,7 @@ async fn watch(cluster: &Cluster, member: usize, login: &Login, keys: &[&'static
 }
 
 async fn next<T>(answers: &mut Streaming<T>) -> Result<T, (Code, String)> {
-    let answer = soon("an answer", answers.message()).await;
+    let answer = within_deadline("an answer", answers.message()).await;
     answer.map(Option::unwrap).map_err(|status| (status.code(), status.message().to_owned()))
 }
 
@@ -69,7 +69,7 @@ async fn a_revoked_grant_cancels_its_watches_alone_and_a_lost_password_or_user_e
 }
 
 #[tokio::test]
-async fn turning_auth_on_ends_the_streams_of_strangers() {
+async fn turning_auth_on_ends_anonymous_streams() {
     let cluster = Cluster::of(1, Mode::Tree).start().await;
     let mut answers = watch(&cluster, 0, &Login::none(&cluster, 0), &["key"]).await;
     Login::enable(&cluster, 0).await.put("key").unwrap();
@@ -92,7 +92,7 @@ async fn a_revoked_grant_takes_a_waiter_out_of_the_queue_and_ends_an_observer() 
     until("the waiter is in the queue", async || root.has("a/2").unwrap()).await;
 
     root.revoke("alice", "a");
-    assert_eq!(soon("the wait ends", waiter).await.unwrap().unwrap_err().message(), DENIED);
+    assert_eq!(within_deadline("the wait ends", waiter).await.unwrap().unwrap_err().message(), DENIED);
     assert_eq!(next(&mut leaders).await, Err((Code::PermissionDenied, DENIED.into())));
     until("the waiter has left the queue", async || !root.has("a/2").unwrap()).await;
 }
@@ -146,30 +146,30 @@ async fn a_member_that_lags_neither_allows_what_was_revoked_nor_denies_what_was_
 }
 
 #[tokio::test]
-async fn a_member_that_refills_shows_a_stranger_nothing_from_before_auth_was_on() {
+async fn a_member_that_catches_up_shows_anonymous_clients_nothing_from_before_auth_was_on() {
     let mut cluster = Cluster::of(3, Mode::Tree).start_voting().await;
-    let stranger = Login::none(&cluster, 0);
-    stranger.put("early").unwrap();
+    let anonymous = Login::none(&cluster, 0);
+    anonymous.put("early").unwrap();
     // Make the log large, so that the emptied member receives it in many messages.
-    (0..40).for_each(|_| stranger.put(&"x".repeat(500_000)).unwrap());
+    (0..40).for_each(|_| anonymous.put(&"x".repeat(500_000)).unwrap());
     Login::enable(&cluster, 0).await;
     cluster.kill(&[2]).await;
     std::fs::remove_dir_all(cluster.data(2)).unwrap();
     cluster.signal(&[0, 1], Signal::STOP);
     cluster.start(2);
-    let mut answers = watch(&cluster, 2, &stranger, &["early"]).await;
+    let mut answers = watch(&cluster, 2, &anonymous, &["early"]).await;
     cluster.signal(&[0, 1], Signal::CONT);
     assert_eq!(next(&mut answers).await.map_err(|(code, _)| code), Err(Code::Unavailable));
 }
 
 #[tokio::test]
-async fn a_member_that_is_restarted_half_filled_shows_a_stranger_nothing_and_does_not_say_that_auth_is_off() {
+async fn a_member_restarted_while_catching_up_serves_no_anonymous_client_and_reports_no_auth_status() {
     let mut cluster = Cluster::of(3, Mode::Tree).start_voting().await;
-    let stranger = Login::none(&cluster, 0);
-    stranger.put("early").unwrap();
-    (0..50).for_each(|_| stranger.put(&"x".repeat(1_000_000)).unwrap());
+    let anonymous = Login::none(&cluster, 0);
+    anonymous.put("early").unwrap();
+    (0..50).for_each(|_| anonymous.put(&"x".repeat(1_000_000)).unwrap());
     Login::enable(&cluster, 0).await;
-    let (stranger, read) = (stranger.at(&cluster, 2), json!({ "key": base64("early"), "serializable": true }));
+    let (anonymous, read) = (anonymous.at(&cluster, 2), json!({ "key": base64("early"), "serializable": true }));
     let applied = |cluster: &Cluster| cluster.metric(2, "epiraft_applied_index").map(|index| index as u64);
     for attempt in 0.. {
         assert!(attempt < 20, "the member was never caught half filled");
@@ -186,11 +186,11 @@ async fn a_member_that_is_restarted_half_filled_shows_a_stranger_nothing_and_doe
         }
         cluster.signal(&[0, 1], Signal::CONT);
     }
-    until("it listens", async || stranger.post("cluster/member/list", json!({})).is_ok()).await;
+    until("it listens", async || anonymous.post("cluster/member/list", json!({})).is_ok()).await;
     for (route, body) in [("kv/range", read), ("auth/authenticate", json!({})), ("auth/status", json!({}))] {
-        assert_eq!(stranger.post(route, body), Err("etcdserver: no leader".into()), "{route}");
+        assert_eq!(anonymous.post(route, body), Err("etcdserver: no leader".into()), "{route}");
     }
-    assert!(stranger.post("maintenance/snapshot", json!({})).is_err());
+    assert!(anonymous.post("maintenance/snapshot", json!({})).is_err());
 }
 
 #[tokio::test]

@@ -11,8 +11,8 @@ use rcgen::{
 use rustix::process::Signal;
 
 use crate::certificates::holder;
+use crate::harness::tls_client::TlsClient;
 use crate::harness::{Cluster, epiraft, fails, finish, until};
-use crate::session::Dialler;
 
 type Change = fn(&mut CertificateParams);
 
@@ -146,12 +146,12 @@ async fn start_first(cluster: &mut Cluster) {
 }
 
 #[tokio::test]
-async fn the_client_and_metrics_ports_judge_every_issuer() {
+async fn the_client_and_metrics_ports_validate_every_issuer() {
     let mut cluster = trusting_all().await;
     start_first(&mut cluster).await;
     for endpoint in [cluster.endpoint(0), cluster.metrics_endpoint(0)] {
         for Case { name, is_good_for_clients, .. } in CASES {
-            assert_eq!(Dialler::new(&holder(&cluster, name)).is_served(&endpoint), is_good_for_clients, "{name}");
+            assert_eq!(TlsClient::new(&holder(&cluster, name)).is_served(&endpoint), is_good_for_clients, "{name}");
         }
     }
     for cause in ["is not a CA", "chain has expired", "`keyCertSign`", "`pathlen`", "does not allow this use"] {
@@ -160,7 +160,7 @@ async fn the_client_and_metrics_ports_judge_every_issuer() {
 }
 
 #[tokio::test]
-async fn the_peer_port_judges_every_issuer_for_both_usages() {
+async fn the_peer_port_validates_every_issuer_for_both_usages() {
     let mut cluster = trusting_all().await;
     cluster.edit_config(0, "[tls.metrics]\ncertificates = 'required'", "");
     start_first(&mut cluster).await;
@@ -182,7 +182,7 @@ async fn the_peer_port_judges_every_issuer_for_both_usages() {
 }
 
 #[tokio::test]
-async fn a_client_command_judges_every_issuer_and_the_host() {
+async fn a_client_command_validates_every_issuer_and_the_host() {
     let mut cluster = Cluster::of(1, Mode::default()).init().await;
     let table = "[tls.client]\ncertificates = 'none'\ncert = '../port.pem'\nkey = '../port-key.pem'\n[replication]";
     cluster.edit_config(0, "[replication]", table);
@@ -217,7 +217,7 @@ async fn a_self_signed_certificate_in_the_ca_file_admits_its_own_holder_while_it
     }
     start_first(&mut cluster).await;
     for (name, _, is_good) in cases {
-        assert_eq!(Dialler::new(&holder(&cluster, name)).is_served(&cluster.endpoint(0)), is_good, "{name}");
+        assert_eq!(TlsClient::new(&holder(&cluster, name)).is_served(&cluster.endpoint(0)), is_good, "{name}");
     }
 }
 
@@ -239,7 +239,7 @@ async fn a_ca_that_expires_while_the_member_runs_admits_no_new_or_resumed_sessio
     join(&cluster, &["n0/ca.pem", "brief-ca.pem"], "n0/ca.pem");
     start_first(&mut cluster).await;
     let (tls, endpoint, mut resumptions) = (holder(&cluster, "brief"), cluster.endpoint(0), 0);
-    let returning = Dialler::new(&tls);
+    let returning = TlsClient::new(&tls);
     until("it is refused", async || {
         let mut session = returning.begin(&endpoint);
         let is_served = session.is_served();
@@ -247,5 +247,5 @@ async fn a_ca_that_expires_while_the_member_runs_admits_no_new_or_resumed_sessio
         !is_served
     })
     .await;
-    assert!(resumptions > 0 && !Dialler::new(&tls).is_served(&endpoint));
+    assert!(resumptions > 0 && !TlsClient::new(&tls).is_served(&endpoint));
 }
