@@ -1,5 +1,7 @@
 //! Searches the states of each model. The correct rules must hold in every state, and each faulty rule must yield a
 //! counterexample.
+//!
+//! The tests that are ignored as "a long run" are run by `.ci/run`, or with `-- --ignored`.
 
 use std::fmt::Debug;
 use std::hash::Hash;
@@ -70,6 +72,7 @@ mod bitmap {
     const SMALL: Bounds = Bounds { terms: 2, entries: 2, crashes: 0, delays: 0 };
 
     #[test]
+    #[ignore = "a long run"]
     fn commits_hold_over_three_entries() {
         Bitmap::new(Rule::Sound, Bounds { terms: 3, entries: 3, ..SMALL }).assert_holds();
     }
@@ -108,6 +111,7 @@ mod founding {
     const GROWN: Founding = Founding { start: Start::OneFounder, losses: 2, crashes: 1, entries: 4, ..THREE };
 
     #[test]
+    #[ignore = "a long run"]
     fn three_founders_keep_one_incarnation() {
         THREE.assert_holds();
     }
@@ -118,6 +122,7 @@ mod founding {
     }
 
     #[test]
+    #[ignore = "a long run"]
     fn a_cluster_grown_from_one_founder_keeps_one_incarnation() {
         GROWN.assert_holds();
     }
@@ -171,6 +176,7 @@ mod folders {
     }
 
     #[test]
+    #[ignore = "a long run"]
     fn two_emptied_folders_lose_nothing_over_four_terms() {
         Folders { terms: 4, entries: 4, emptyings: 2, ..CORRECT }.assert_holds();
     }

@@ -1,4 +1,6 @@
 //! All tests that run on the simulator. They form one binary, because each test binary takes time to link.
+//!
+//! The tests that are ignored as "a long run" are run by `.ci/run`, or with `-- --ignored`.
 
 mod applying;
 mod disks;

@@ -22,17 +22,17 @@ fn one_member_survives_random_faults() {
 
 #[test]
 fn two_members_survive_random_faults() {
-    assert_seeds_pass(2, 50);
+    assert_seeds_pass(2, 15);
 }
 
 #[test]
 fn three_members_survive_random_faults() {
-    assert_seeds_pass(3, 120);
+    assert_seeds_pass(3, 30);
 }
 
 #[test]
 fn five_members_survive_random_faults() {
-    assert_seeds_pass(5, 80);
+    assert_seeds_pass(5, 20);
 }
 
 /// These seeds once reached rare states. If the fault generator changes, they produce other runs, and new seeds must be
@@ -54,12 +54,31 @@ fn the_seeds_that_reached_rare_states_pass() {
 
 #[test]
 fn fifty_one_members_survive_random_faults() {
-    assert_seeds_pass(51, 3);
+    assert_seeds_pass(51, 1);
+}
+
+#[test]
+#[ignore = "a long run"]
+fn every_size_survives_random_faults_with_more_seeds() {
+    for (members, seeds) in [(2, 50), (3, 120), (5, 80), (51, 3)] {
+        assert_seeds_pass(members, seeds);
+    }
 }
 
 #[test]
 fn every_connected_majority_serves_on_changing_random_graphs() {
-    for (members, seeds) in [(3, 60), (4, 40), (5, 60), (9, 40), (20, 10), (51, 3), (101, 2)] {
+    assert_graphs_serve(&[(3, 15), (4, 10), (5, 15), (9, 10), (20, 3)]);
+}
+
+#[test]
+#[ignore = "a long run"]
+fn every_connected_majority_serves_on_more_and_larger_random_graphs() {
+    assert_graphs_serve(&[(3, 60), (4, 40), (5, 60), (9, 40), (20, 10), (51, 3), (101, 2)]);
+}
+
+/// Each pair holds a number of members, and how many seeds to run at that size.
+fn assert_graphs_serve(runs: &[(usize, u64)]) {
+    for &(members, seeds) in runs {
         for seed in 0..seeds {
             graphs::run(seed, members)
                 .unwrap_or_else(|violation| panic!("{members} members, seed {seed}: {violation}"));

@@ -125,6 +125,7 @@ fn an_idle_cluster_keeps_its_leader_and_writes_nothing() {
 }
 
 #[test]
+#[ignore = "a long run"]
 fn the_largest_cluster_serves() -> Outcome {
     Mode::ALL.into_iter().try_for_each(|mode| serving(Setup::new(1, protocol::MAX_MEMBERS, mode)).map(drop))
 }

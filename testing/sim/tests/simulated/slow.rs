@@ -43,7 +43,18 @@ fn median_beside(
 
 #[test]
 fn relays_that_keep_stalling_become_leaves_and_stay_there() {
-    for (members, count, period) in [(15, 2, 200), (13, 3, 200), (15, 3, 80), (15, 4, 200), (21, 4, 80), (51, 4, 200)] {
+    assert_stalling_relays_become_leaves(&[(15, 2, 200), (13, 3, 200)]);
+}
+
+#[test]
+#[ignore = "a long run"]
+fn more_relays_that_keep_stalling_become_leaves_in_larger_clusters() {
+    assert_stalling_relays_become_leaves(&[(15, 3, 80), (15, 4, 200), (21, 4, 80), (51, 4, 200)]);
+}
+
+/// Each case holds the number of members, the number of relays that stall, and the period of the stalls in milliseconds.
+fn assert_stalling_relays_become_leaves(cases: &[(usize, usize, u64)]) {
+    for &(members, count, period) in cases {
         in_tree(members, |mut cluster, leader| {
             let healthy = median_beside(&mut cluster, leader, (&[], millis(period)), seconds(1))?;
             let stalling = &by_children(&cluster, leader)[..count];

@@ -14,8 +14,18 @@ fn first_child(cluster: &Cluster, of: MemberId) -> MemberId {
 }
 
 #[test]
+fn messages_a_round_at_the_busiest_member_stay_flat_up_to_51_members() -> Outcome {
+    assert_flat_message_count([21, 51])
+}
+
+#[test]
+#[ignore = "a long run"]
 fn messages_a_round_at_the_busiest_member_stay_flat_up_to_255_members() -> Outcome {
-    for members in [21, 51, 101, 255] {
+    assert_flat_message_count([101, 255])
+}
+
+fn assert_flat_message_count(sizes: [usize; 2]) -> Outcome {
+    for members in sizes {
         let (mut cluster, leader) = serving(Setup::new(1, members, Mode::Tree))?;
         cluster.run_for(seconds(1))?;
         cluster.trace.sent.clear();

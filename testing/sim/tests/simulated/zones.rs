@@ -123,6 +123,7 @@ fn with_loss(mode: Mode) -> Result<(Duration, Duration, usize), Violation> {
 }
 
 #[test]
+#[ignore = "a long run"]
 fn a_write_crosses_into_a_zone_once_and_loss_delays_it_little_more_than_in_raft() -> Outcome {
     let ((median, p99, bytes), (_, raft_p99, raft_bytes)) = (with_loss(Mode::Tree)?, with_loss(Mode::Raft)?);
     let share = bytes as f64 / raft_bytes as f64;
