@@ -19,7 +19,7 @@ use std::io::{Read, Write};
 use std::net::{Ipv4Addr, TcpStream};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
-use std::sync::atomic::{AtomicU8, Ordering};
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 use api::client::{Channel, Status};
@@ -27,7 +27,7 @@ use api::proto::compare::{CompareTarget, TargetUnion};
 use api::proto::request_op::Request;
 use api::proto::response_op::Response;
 use api::proto::{Compare, KvClient, PutRequest, RangeRequest, RequestOp, TxnRequest};
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal, kill_process, setpriority_process};
 
 pub use cluster::Cluster;
 pub use dev::Dev;
@@ -83,14 +83,26 @@ pub async fn throughout(mut check: impl AsyncFnMut()) {
     check().await;
 }
 
-/// The addresses `127.X.Y.*`, where X comes from the process and Y is fresh within it.
+/// Lowers the CPU priority of the calling test, and of the threads and processes that it starts from here on.
+///
+/// Call it first in a test that keeps the CPU busy and asserts nothing about time. The test then uses the CPU time that
+/// the waiting tests beside it leave over, and does not make them miss their timers.
+pub fn lower_priority() {
+    // On Linux this applies to the calling thread only. It fails if the priority is lower already.
+    let _ = setpriority_process(None, 10);
+}
+
+/// The addresses `127.X.Y.*`. X depends on the process id, and Y counts the subnets of this process.
 #[derive(Clone, Copy)]
 pub struct Subnet([u8; 2]);
 
 impl Subnet {
+    /// Returns a subnet that no other test of this process has had.
     pub fn fresh() -> Self {
-        static NEXT: AtomicU8 = AtomicU8::new(0);
-        Self([(2 + std::process::id() % 250) as u8, NEXT.fetch_add(1, Ordering::Relaxed)])
+        static NEXT: AtomicU32 = AtomicU32::new(0);
+        let number = NEXT.fetch_add(1, Ordering::Relaxed);
+        // When Y wraps around, X jumps far enough to miss the X of processes with neighbouring ids.
+        Self([(2 + (std::process::id() + number / 256 * 83) % 250) as u8, number as u8])
     }
 
     /// Returns the address of a member. Member 0 has `127.X.Y.1`.

@@ -2,11 +2,12 @@
 
 use protocol::Mode;
 
-use crate::harness::Cluster;
 use crate::harness::workload::Workload;
+use crate::harness::{Cluster, lower_priority};
 
 #[tokio::test]
 async fn the_history_survives_the_leader_a_minority_and_all_being_killed() {
+    lower_priority();
     for mode in Mode::ALL {
         eprintln!("mode {mode}");
         let mut cluster = Cluster::of(5, mode).start().await;

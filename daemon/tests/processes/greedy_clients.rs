@@ -12,7 +12,7 @@ use serde_json::json;
 
 use crate::harness::lease::Lease;
 use crate::harness::raw_client::{RawClient, framed};
-use crate::harness::{Cluster, DEADLINE, bulk, closed_for, http, until};
+use crate::harness::{Cluster, DEADLINE, bulk, closed_for, http, lower_priority, until};
 
 const MEBIBYTE: usize = 1 << 20;
 
@@ -40,6 +40,7 @@ async fn stall(cluster: &Cluster) -> (RawClient, u32) {
 #[tokio::test]
 async fn slow_readers_of_a_large_answer_cost_little_memory_and_get_all_of_it() {
     const READERS: usize = 40;
+    lower_priority();
     let (keys, value_bytes) = (4000, 10_000);
     let mut cluster = loaded("", keys, value_bytes).await;
     let mut client = cluster.client(0).await;
@@ -112,6 +113,7 @@ async fn stalled_readers_that_exhaust_the_response_budget_are_closed() {
 async fn a_txn_of_very_many_compares_is_refused_without_being_decoded() {
     const COMPARES: usize = 500_000;
     const REFUSAL: &str = "etcdserver: too many operations in txn request";
+    lower_priority();
     let mut cluster = Cluster::of(1, Mode::default()).start().await;
     let (mut client, endpoint) = (cluster.client(0).await, cluster.endpoint(0));
     let before = cluster.process(0).peak_memory();

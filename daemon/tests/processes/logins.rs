@@ -14,7 +14,7 @@ use serde_json::json;
 use crate::harness::auth::log_in;
 use crate::harness::faulty_disk::FaultyDisk;
 use crate::harness::users::{BAD_LOGIN, BAD_TOKEN, DENIED, Login, NO_USER, base64, password};
-use crate::harness::{Cluster, PEER_PORT, eventually, http, until, within_deadline};
+use crate::harness::{Cluster, PEER_PORT, eventually, http, lower_priority, until, within_deadline};
 
 async fn until_put(login: &Login, key: &str) {
     until("a put is taken", async || login.put(key).is_ok()).await;
@@ -175,6 +175,7 @@ async fn a_member_goes_on_expiring_leases_and_compacting_with_auth_on() {
 async fn a_login_overtakes_a_flood_of_wrong_passwords_from_the_same_host() {
     const FLOOD: usize = 20_000;
     const CONNECTIONS: usize = 200;
+    lower_priority();
     let cluster = Cluster::of(1, Mode::Tree).start().await;
     let root = Login::enable(&cluster, 0).await;
     root.add_user("alice");
@@ -209,6 +210,7 @@ async fn a_login_overtakes_a_flood_of_wrong_passwords_from_the_same_host() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn padded_or_unfinished_logins_do_not_block_other_clients() {
+    lower_priority();
     let cluster = Cluster::of(1, Mode::Tree).start().await;
     let root = Login::enable(&cluster, 0).await;
     let large = root.with_password("root", &"x".repeat(20_000));

@@ -3,7 +3,7 @@
 use protocol::Mode;
 
 use crate::harness::workload::Workload;
-use crate::harness::{Cluster, fails, succeeds, until};
+use crate::harness::{Cluster, fails, lower_priority, succeeds, until};
 
 async fn remove(cluster: &mut Cluster, member: usize, through: usize) {
     succeeds(&mut cluster.ask(through, &["member", "remove", &format!("n{member}")])).await;
@@ -13,6 +13,7 @@ async fn remove(cluster: &mut Cluster, member: usize, through: usize) {
 
 /// Grows from 3 members to `most`, and shrinks to the last 3.
 async fn replace_every_member(mode: Mode, most: usize) {
+    lower_priority();
     let mut cluster = Cluster::of(3, mode).with_frequent_snapshots().start().await;
     cluster.client(0).await.put("first", "from the founders").await.unwrap();
     let workload = Workload::start(&cluster).await;

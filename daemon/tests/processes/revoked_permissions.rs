@@ -37,7 +37,11 @@ async fn next<T>(answers: &mut Streaming<T>) -> Result<T, (Code, String)> {
 }
 
 async fn with_alice(size: usize) -> (Cluster, Login, Login) {
-    let cluster = Cluster::of(size, Mode::Tree).start_voting().await;
+    add_alice(Cluster::of(size, Mode::Tree).start_voting().await).await
+}
+
+/// Turns authentication on, and adds alice with grants on `a` and `b`. Returns the cluster, root and alice.
+async fn add_alice(cluster: Cluster) -> (Cluster, Login, Login) {
     let root = Login::enable(&cluster, 0).await;
     root.add_user("alice");
     ["a", "b"].into_iter().for_each(|prefix| root.grant("alice", prefix));
@@ -116,7 +120,11 @@ async fn a_lease_that_may_no_longer_be_renewed_does_not_cost_its_holder_the_othe
 /// entries that change the rights.
 #[tokio::test]
 async fn a_member_that_lags_neither_allows_what_was_revoked_nor_denies_what_was_granted() {
-    let (mut cluster, root, alice) = with_alice(3).await;
+    // A member that knows no leader cannot catch up, and rejects the token of a user that it has not heard of. With these
+    // timers the stopped member keeps its leader and its links, even on a busy machine.
+    let timers = "election_timeout = '5s'\nlink_timeout = '1m'";
+    let cluster = Cluster::of(3, Mode::Tree).with("replication", timers).start_voting().await;
+    let (mut cluster, root, alice) = add_alice(cluster).await;
     for round in 0..5 {
         let leader = cluster.leader().await;
         let (frozen, root) = (cluster.all_but(leader)[0], root.at(&cluster, leader));

@@ -11,7 +11,7 @@ use api::proto::*;
 use futures_util::stream;
 use protocol::Mode;
 
-use crate::harness::{Cluster, Process, eventually, http, until, within_deadline};
+use crate::harness::{Cluster, Process, eventually, http, lower_priority, until, within_deadline};
 
 async fn three() -> Cluster {
     Cluster::of(3, Mode::default()).start().await
@@ -195,6 +195,7 @@ async fn a_watcher_at_a_member_that_installs_a_snapshot_gets_every_event_or_is_c
 #[tokio::test]
 async fn watchers_that_stall_or_start_far_back_cost_little_memory_and_stop_no_write() {
     const MEMORY: &str = "process_resident_memory_bytes";
+    lower_priority();
     // Restoring this history is far quicker than writing it through the log.
     let (mut state, put) = (kv::Store::default(), kv::Command::put("key".into(), "value".into()).encode());
     (0..500_000).for_each(|_| drop(state.apply(&put).unwrap()));

@@ -13,7 +13,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use serde_json::Value;
 
-use crate::harness::{CLIENT_PORT, Cluster, PEER_PORT, Process, http, until};
+use crate::harness::{CLIENT_PORT, Cluster, PEER_PORT, Process, http, lower_priority, until};
 use crate::tool;
 
 /// The keys that requests use. There are few, because etcd's sort keeps the order of ties only in short lists.
@@ -180,6 +180,7 @@ pub async fn renew(channel: &(impl Transport + Clone), id: i64) -> Result<LeaseK
 
 #[tokio::test]
 async fn answers_equal_those_of_etcd() {
+    lower_priority();
     let cluster = Cluster::of(1, Mode::default()).start().await;
     let (_etcd, address) = start_etcd(&cluster).await;
     let connect = async |address: String| client::connect(&address, &Tls::default()).await.unwrap();

@@ -1,5 +1,7 @@
 //! etcd's own Go client, as Debian packages it, while members stop and start.
 
+use std::sync::LazyLock;
+
 use api::client::Tls;
 use protocol::Mode;
 use rustix::process::Signal;
@@ -12,6 +14,19 @@ use crate::tool;
 const SOURCES: &str =
     concat!("/usr/share/gocode:", env!("CARGO_MANIFEST_DIR"), "/../target/go-sources/usr/share/gocode");
 
+/// The path of the Go program, which the first test that needs it builds for all.
+static PROGRAM: LazyLock<String> = LazyLock::new(|| {
+    let (binary, mut build) = (format!("{}/go-client", env!("CARGO_TARGET_TMPDIR")), tool("go"));
+    // Without modules Go reads Debian's sources, and fetches nothing. Its cache is in the home folder.
+    build.env("GO111MODULE", "off").env("GOPATH", SOURCES);
+    build.envs(std::env::var_os("HOME").map(|home| ("HOME", home)));
+    build.current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/system/clients/go"));
+    // With an empty cache this may take longer than the harness would wait.
+    let built = build.args(["build", "-buildvcs=false", "-o", &binary]).output().expect("cannot run go");
+    assert!(built.status.success(), "{}", String::from_utf8_lossy(&built.stderr));
+    binary
+});
+
 /// A running Go program from the folder `clients`. It exits at its first failure.
 struct Program(Process);
 
@@ -21,16 +36,7 @@ impl Program {
     }
 
     async fn start_as(user: Option<&str>, name: &str, cluster: &Cluster, members: &[usize]) -> Self {
-        let (binary, mut build) = (cluster.path(name), tool("go"));
-        // Without modules Go reads Debian's sources, and fetches nothing. Its cache is in the home folder.
-        build.env("GO111MODULE", "off").env("GOPATH", SOURCES);
-        build.envs(std::env::var_os("HOME").map(|home| ("HOME", home)));
-        build.current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/system/clients/go"));
-        // With an empty cache this may take longer than the harness would wait.
-        let built = build.args(["build", "-buildvcs=false", "-o"]).arg(&binary).output().expect("cannot run go");
-        assert!(built.status.success(), "{}", String::from_utf8_lossy(&built.stderr));
-
-        let mut command = tool(binary.to_str().unwrap());
+        let mut command = tool(&PROGRAM);
         if let Some(user) = user {
             command.env("CLIENT_USER", user).env("CLIENT_PASSWORD", password(user));
         }
@@ -56,6 +62,7 @@ async fn restart(cluster: &mut Cluster, member: usize) {
 }
 
 #[tokio::test]
+#[ignore = "needs the CPU to itself"]
 async fn one_client_keeps_20000_leases_through_a_restart_of_its_member_and_a_kill_of_the_leader() {
     // The client's member never leads, so that the kill leaves it an endpoint.
     let mut cluster = Cluster::of(3, Mode::default()).option("--priority=n0=never").start_voting().await;

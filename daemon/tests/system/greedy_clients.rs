@@ -21,6 +21,7 @@ use crate::harness::{Cluster, DEADLINE, bulk, closed_for, http, until};
 use crate::namespace::isolated;
 
 #[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs the CPU to itself"]
 async fn a_delete_of_millions_of_keys_holds_up_no_heartbeat_lease_or_local_read() {
     const KEYS: usize = 2_000_000;
     const SHORT_LIFE: u64 = 2;

@@ -10,6 +10,7 @@ mod company_ca;
 mod deploy;
 mod differential;
 mod disk;
+mod gigabyte;
 mod go_client;
 mod greedy_clients;
 mod libraries;

@@ -14,6 +14,7 @@ use rand::{RngExt, SeedableRng};
 use super::pair::*;
 use crate::differential::next;
 use crate::harness::auth::password;
+use crate::harness::lower_priority;
 
 const USERS: [&str; 4] = ["root", "ann", "bob", "cy"];
 const ROLES: [&str; 4] = ["root", "red", "green", "blue"];
@@ -179,6 +180,7 @@ impl Run {
 
 #[tokio::test]
 async fn answers_equal_those_of_etcd() {
+    lower_priority();
     let (pair, random) = (Pair::start().await, StdRng::seed_from_u64(1));
     let mut run = Run {
         pair,
