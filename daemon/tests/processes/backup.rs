@@ -6,8 +6,8 @@ use std::process::Command;
 
 use protocol::Mode;
 
+use crate::harness::workload::Workload;
 use crate::harness::{Cluster, epiraft, fails, http, succeeds, until};
-use crate::history::Workload;
 
 fn snapshot(verb: &str, backup: &Path) -> Command {
     let mut command = epiraft();
@@ -21,7 +21,7 @@ fn restore(backup: &Path, out: &Path) -> Command {
     command
 }
 
-/// The value on one line of `inspect`.
+/// Runs `snapshot inspect`, and returns the value on the line that starts with `name`.
 pub async fn inspected(backup: &Path, name: &str) -> String {
     let report = succeeds(&mut snapshot("inspect", backup)).await;
     report.lines().find_map(|line| line.strip_prefix(name)).expect(name).trim().to_owned()
@@ -52,9 +52,9 @@ async fn a_backup_taken_under_load_founds_a_new_cluster() {
 }
 
 #[tokio::test]
-async fn a_survivor_says_what_its_backup_is_worth() {
+async fn a_backup_reports_whether_it_had_a_quorum_and_where_its_log_ends() {
     let mut cluster = Cluster::of(2, Mode::Tree).start().await;
-    // After that the members add no entries of their own.
+    // Once both client URLs are in the log, the members append no more entries of their own.
     let listed =
         || http(&cluster.endpoint(0), "/v3/cluster/member/list", "{}").unwrap().1.matches("clientURLs").count();
     until("both client URLs are in the log", async || listed() == 2).await;
@@ -63,7 +63,7 @@ async fn a_survivor_says_what_its_backup_is_worth() {
         async |cluster: &Cluster, name| succeeds(cluster.ask(0, &["snapshot", "save"]).arg(cluster.path(name))).await;
     assert!(!save(&cluster, "whole").await.contains("no quorum"));
     let [term, index] = ["epiraft_term", "epiraft_applied_index"].map(|name| cluster.metric(0, name).unwrap());
-    // It still believes in a leader for a moment.
+    // For a moment after the kill, n0 still believes that there is a leader.
     cluster.kill(&[1]).await;
     assert!(save(&cluster, "alone").await.contains("no quorum"));
 
@@ -77,7 +77,7 @@ async fn a_survivor_says_what_its_backup_is_worth() {
 }
 
 #[tokio::test]
-async fn the_newest_of_stopped_members_backups_is_named_unless_one_cannot_be_told() {
+async fn snapshot_newest_picks_the_longest_log_and_refuses_backups_without_a_position() {
     let mut cluster = Cluster::of(3, Mode::Tree).start_voting().await;
     let behind = cluster.all_but(cluster.leader().await)[0];
     let ahead = cluster.all_but(behind);
@@ -94,7 +94,7 @@ async fn the_newest_of_stopped_members_backups_is_named_unless_one_cannot_be_tol
 }
 
 #[tokio::test]
-async fn a_value_from_etcd_that_is_too_large_to_write_again_is_pointed_out() {
+async fn an_oversized_value_from_etcd_is_reported_and_restored() {
     let (folder, mut state) = (tempfile::tempdir().unwrap(), kv::Store::default());
     state.apply(&kv::Command::put("large".into(), vec![7; 9 << 20].into()).encode()).unwrap();
     let file = folder.path().join("etcd.snapshot");

@@ -1,4 +1,5 @@
-//! Calls on files fail for a while, and no byte changes. Members must serve again with no help but their supervisor's.
+//! File system calls fail for a while, but no stored byte changes. Members must serve again with no help other than a
+//! restart by systemd.
 
 use std::fs;
 use std::process::Command;
@@ -7,7 +8,7 @@ use protocol::Mode;
 use rustix::io::Errno;
 
 use crate::harness::faulty_disk::{Call, FaultyDisk};
-use crate::harness::folders::{marks, set_aside};
+use crate::harness::folders::{served_markers, set_aside};
 use crate::harness::{Cluster, eventually, succeeds, until};
 
 const UNIT: &str = include_str!("../../../systemd/epiraft.service");
@@ -19,7 +20,7 @@ fn unit_setting(section: &str, key: &str) -> &'static str {
     values.find_map(|line| line.strip_prefix(key)?.strip_prefix('=')).unwrap_or_default()
 }
 
-/// Waits for the member to exit, and checks that the unit would start it again, however often that has happened.
+/// Waits for the member to exit, and checks that the systemd unit would restart it, however often it has exited before.
 async fn exits_to_be_restarted(cluster: &mut Cluster, member: usize) {
     assert_eq!(unit_setting("[Unit]", "StartLimitIntervalSec"), "0");
     assert_eq!(unit_setting("[Service]", "Restart"), "on-failure");
@@ -38,7 +39,7 @@ async fn comes_up(cluster: &mut Cluster, member: usize) -> bool {
     .await
 }
 
-/// Long enough that the puts cause a snapshot where those are frequent.
+/// Returns a value that is long enough for the puts to cause a snapshot under `with_frequent_snapshots`.
 fn value(number: usize) -> String {
     format!("{number:02000}")
 }
@@ -57,7 +58,7 @@ async fn holds_all(cluster: &Cluster, member: usize) {
     }
 }
 
-/// The puts are on members 0 and 1 only.
+/// Fails the first read of the log when each of `members` restarts. Only n0 and n1 hold the puts.
 async fn one_read_of_the_log_fails_on(members: &[usize]) {
     let mut cluster = Cluster::of(3, Mode::Tree).option("--priority=n2=never").start_voting().await;
     cluster.kill(&[2]).await;
@@ -114,7 +115,8 @@ async fn members_serve_again_after_every_sync_has_failed_through_several_restart
     }
 }
 
-/// As the unit starts a member: with `--data-dir`, which makes it look into the folder before it opens it.
+/// Builds the command that the systemd unit uses. It passes `--data-dir`, which makes the member examine the folder
+/// before opening it.
 fn run_as_the_unit_does(cluster: &Cluster, member: usize) -> Command {
     let mut run = cluster.run_command(member);
     run.arg("--data-dir").arg(cluster.data(member));
@@ -122,7 +124,7 @@ fn run_as_the_unit_does(cluster: &Cluster, member: usize) -> Command {
 }
 
 #[tokio::test]
-async fn any_one_call_of_a_start_may_fail() {
+async fn a_member_recovers_from_the_failure_of_any_one_file_call_during_its_start() {
     let mut cluster = Cluster::of(3, Mode::Tree).with_frequent_snapshots().start_voting().await;
     put_all(&cluster, 0).await;
     cluster.until_counted(0, "epiraft_snapshots_saved_total", 1.0).await;
@@ -172,17 +174,17 @@ async fn a_snapshot_is_transferred_once_its_sender_can_read_and_its_receiver_can
 }
 
 #[tokio::test]
-async fn a_mark_that_could_not_be_written_is_written_later() {
+async fn a_served_marker_that_could_not_be_written_is_written_later() {
     let (mut cluster, disk) = (Cluster::of(1, Mode::Tree).init().await, FaultyDisk::healthy());
     disk.fail(&[Call::Open], &cluster.path("*served-*"), Errno::IO);
     cluster.start_on(0, &disk);
     cluster.until_logged(0, &["WARN", "cannot mark"]).await;
     disk.heal();
-    until("the mark is there", async || !marks(&cluster.home(0)).is_empty()).await;
+    until("the mark is there", async || !served_markers(&cluster.home(0)).is_empty()).await;
 }
 
 #[tokio::test]
-async fn a_mark_that_cannot_be_examined_does_not_let_an_emptied_member_found_again() {
+async fn an_unreadable_served_marker_does_not_let_an_emptied_member_found_again() {
     let (mut cluster, disk) = (Cluster::of(1, Mode::Tree).start().await, FaultyDisk::healthy());
     put_all(&cluster, 0).await;
     cluster.kill(&[0]).await;
@@ -205,7 +207,7 @@ async fn a_revocation_list_that_cannot_be_examined_does_not_count_as_absent() {
 }
 
 #[tokio::test]
-async fn a_refusal_on_an_open_file_may_pass_but_one_to_open_it_or_a_dangling_link_does_not() {
+async fn an_error_on_an_open_file_is_transient_but_a_denied_open_or_a_dangling_link_is_fatal() {
     let mut cluster = Cluster::of(1, Mode::Tree).start().await;
     cluster.kill(&[0]).await;
     let (data, disk) = (cluster.data(0), FaultyDisk::healthy());

@@ -1,4 +1,4 @@
-//! The command line's JSON, leases and compaction.
+//! The client commands for keys, leases and compaction, and their JSON output.
 
 use protocol::Mode;
 use rustix::process::Signal;
@@ -67,13 +67,13 @@ async fn a_lease_is_granted_inspected_and_revoked_and_a_key_with_a_ttl_expires()
 }
 
 #[tokio::test]
-async fn keep_alive_goes_round_a_member_that_hangs() {
+async fn keep_alive_switches_away_from_a_member_that_hangs() {
     let mut cluster = Cluster::of(3, Mode::default()).option("--priority=n0=never").start_voting().await;
     let lease = run(&cluster, "lease grant 3").await;
     let mut command = cluster.command(&format!("lease keep-alive {}", lease.trim()));
     let mut keeper = Process::start(&mut command, &cluster.path("keeper.log"));
     keeper.prints("Renewed").await;
     cluster.signal(&[0], Signal::STOP);
-    // More renewals than fit into one TTL.
+    // Six renewals take longer than one TTL, so they must have gone through another member.
     keeper.prints(&format!("Renewed the lease {} for 3s.\n", lease.trim()).repeat(6)).await;
 }

@@ -1,4 +1,4 @@
-//! `epiraft lock`: one command at a time, whatever becomes of the holder and its members.
+//! `epiraft lock` runs one command at a time, even if the lock holder or its member fails.
 
 use std::fs;
 use std::process::Command;
@@ -8,8 +8,9 @@ use rustix::process::Signal;
 
 use crate::harness::{Cluster, Process, fails, finish, succeeds, until};
 
+/// The exit code of `epiraft lock` when it has lost the lock.
 const LOST: i32 = 75;
-/// Runs until it is told a line. It ends with the test, which holds its input.
+/// A script that runs until it reads a line. It also ends when the test ends, because that closes its input.
 const HOLD: &str = "echo holding; read line";
 
 fn lock(cluster: &Cluster, ttl: u32, script: &str) -> Command {
@@ -57,7 +58,7 @@ async fn holders_take_turns_with_rising_revisions_and_pass_on_their_exit_codes()
     assert_eq!((impatient.ended().await.code(), impatient.output()), (Some(143), String::new()));
     assert_eq!(queue(cluster).await.len(), 2);
 
-    first.tell("go");
+    first.write_line("go");
     assert_eq!([first.ended().await.code(), second.ended().await.code()], [Some(7), Some(0)]);
     assert!(second.output().ends_with(" 3\n"), "{}", second.output());
     fails(&mut cluster.command("lock door -- ./absent --help"), 127, "cannot run ./absent").await;
@@ -117,7 +118,7 @@ async fn a_holder_and_a_waiter_outlive_their_member() {
     succeeds(&mut cluster.command("put timer set --ttl 6")).await;
     until("more than a TTL has passed", async || cluster.read(1, "timer").await.is_none()).await;
     assert_eq!((holder.status(), waiter.output()), (None, String::new()));
-    holder.tell("go");
+    holder.write_line("go");
     assert!(holder.ended().await.success() && waiter.ended().await.success());
     assert_eq!(waiter.output(), "ran\n");
 }

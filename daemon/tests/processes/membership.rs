@@ -1,9 +1,9 @@
-//! Members come and go through `epiraft member`, under load.
+//! Adding and removing members with `epiraft member`, under load.
 
 use protocol::Mode;
 
-use crate::harness::{Cluster, fails, succeeds, until};
-use crate::history::Workload;
+use crate::harness::workload::Workload;
+use crate::harness::{Cluster, fails, lower_priority, succeeds, until};
 
 async fn remove(cluster: &mut Cluster, member: usize, through: usize) {
     succeeds(&mut cluster.ask(through, &["member", "remove", &format!("n{member}")])).await;
@@ -13,6 +13,7 @@ async fn remove(cluster: &mut Cluster, member: usize, through: usize) {
 
 /// Grows from 3 members to `most`, and shrinks to the last 3.
 async fn replace_every_member(mode: Mode, most: usize) {
+    lower_priority();
     let mut cluster = Cluster::of(3, mode).with_frequent_snapshots().start().await;
     cluster.client(0).await.put("first", "from the founders").await.unwrap();
     let workload = Workload::start(&cluster).await;
@@ -38,7 +39,7 @@ async fn replace_every_member(mode: Mode, most: usize) {
     let listed = |member: &usize| list.split_whitespace().any(|word| word == format!("n{member}"));
     assert_eq!(cluster.all().filter(listed).collect::<Vec<_>>(), cluster.running(), "{list}");
 
-    // Their files still list members that are gone.
+    // The survivors' config files still list removed members, which must not hinder a restart.
     let survivors = cluster.running();
     cluster.kill(&survivors).await;
     survivors.iter().for_each(|member| cluster.start(*member));
@@ -87,14 +88,14 @@ async fn a_member_answers_the_request_to_remove_it() {
 }
 
 #[tokio::test]
-async fn a_newcomer_wants_certificates_if_its_model_does() {
+async fn a_new_member_requires_client_certificates_if_the_copied_config_does() {
     let cluster = Cluster::of(1, Mode::Tree).start().await;
     let ask = |arguments: &[&str]| {
         let mut command = cluster.ask(0, arguments);
         command.current_dir(cluster.path(""));
         command
     };
-    // It takes effect at the next start, so this member still speaks plain text.
+    // The setting takes effect only at the next start, so the running member still serves without TLS.
     cluster.edit_config(0, "[tls]", "[tls]\ninsecure_clients = false");
     succeeds(&mut ask(&["member", "add", &format!("n1={}", cluster.subnet.host(1)), "--learner", "--out", "."])).await;
     assert!(std::fs::read_to_string(cluster.config(1)).unwrap().contains("insecure_clients = false"));
@@ -103,7 +104,7 @@ async fn a_newcomer_wants_certificates_if_its_model_does() {
 }
 
 #[tokio::test]
-async fn a_stale_peer_list_gets_a_warning_and_the_log_is_believed() {
+async fn a_stale_peer_list_gets_a_warning_and_the_membership_in_the_log_applies() {
     const WARNING: &str = "[[peers]] of the config file are out of date";
     let mut cluster = Cluster::of(1, Mode::Tree).start().await;
     cluster.kill(&[0]).await;
@@ -123,7 +124,7 @@ async fn a_stale_peer_list_gets_a_warning_and_the_log_is_believed() {
 }
 
 #[tokio::test]
-async fn a_newcomer_gets_every_table_of_settings_from_its_model() {
+async fn a_new_member_gets_every_table_of_settings_from_the_copied_config() {
     let lines =
         [("replication", "fanout = 3"), ("storage", "auto_compaction = 5000"), ("limits", r#"quota_bytes = "8GiB""#)];
     let plan = lines.into_iter().fold(Cluster::of(1, Mode::Tree), |plan, (table, line)| plan.with(table, line));

@@ -21,7 +21,7 @@ async fn users_and_roles_are_managed_and_authentication_goes_on_and_off() {
     fails(&mut cluster.command("user add root"), 1, "the password is empty").await;
     fails(&mut cluster.command("user add root:secret"), 1, "no `:`").await;
     fs::write(cluster.path("secret"), password("root") + "\n").unwrap();
-    // While authentication is off, a user that does not exist yet is no hindrance.
+    // While authentication is off, a command may log in as a user that does not exist yet.
     as_root(cluster, "user add root --new-password-file secret").await;
     assert_eq!(as_root(cluster, "auth enable").await, "Gave the user root the role root.\nAuthentication is on.\n");
     assert!(succeeds(&mut cluster.command("auth status --json")).await.contains(r#""enabled":true"#));
@@ -48,7 +48,7 @@ async fn users_and_roles_are_managed_and_authentication_goes_on_and_off() {
     assert_eq!(finish(&mut by("root", cluster.command("user passwd root")), "another\n").await.0, Some(0));
     fails(&mut by("root", cluster.command("auth disable")), 1, "authentication failed").await;
     fs::write(cluster.path("secret"), "another").unwrap();
-    // The file goes before the environment.
+    // `--password-file` takes precedence over the password in the environment.
     as_root(cluster, "auth disable --password-file secret").await;
     assert_eq!(succeeds(&mut cluster.command("auth status")).await, "Authentication is off.\n");
 }
@@ -98,7 +98,7 @@ async fn every_command_logs_in() {
 }
 
 #[tokio::test]
-async fn long_commands_outlive_the_enabling_their_tokens_and_their_member() {
+async fn long_commands_survive_enabling_auth_token_expiry_and_the_loss_of_their_member() {
     let builder = Cluster::of(3, Mode::default()).with("auth", SHORT_TOKENS).option("--priority=n0=never");
     let mut cluster = builder.start_voting().await;
     let start = |name, line: &str| Process::start(&mut by("app", cluster.command(line)), &cluster.path(name));
@@ -125,7 +125,7 @@ async fn long_commands_outlive_the_enabling_their_tokens_and_their_member() {
     watch.prints("revoked").await;
     assert_eq!(watch.output().matches("PUT").count(), 4);
     assert!(keeper.status().is_none() && as_root(&cluster, "lease list").await.contains(&lease));
-    lock.tell("still held");
+    lock.write_line("still held");
     assert_eq!((lock.ended().await.code(), lock.output()), (Some(0), "still held\n".to_owned()));
 
     // Logging in again cannot help now, so the watch does not go on trying.

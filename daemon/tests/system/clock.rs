@@ -17,7 +17,8 @@ impl WallClock {
     async fn start_member(cluster: &mut Cluster, member: usize, offset: &str) -> Self {
         let clock = Self(cluster.path("clock"));
         clock.set(offset);
-        // The wrapper fixes the offset for good, so it is only asked where its library is.
+        // The `faketime` wrapper cannot change the offset while a program runs, so it is used only to locate its
+        // library.
         let library = succeeds(tool("faketime").args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"])).await;
         let mut run = cluster.run_command(member);
         run.env("LD_PRELOAD", library.trim()).env("FAKETIME_TIMESTAMP_FILE", &clock.0);
@@ -50,7 +51,7 @@ async fn a_member_whose_clock_is_behind_joins_once_it_is_set() {
 
     clock.set("+0");
     assert_eq!(cluster.read(2, "key").await.as_deref(), Some("kept"));
-    cluster.relies_on(2, 0).await;
+    cluster.assert_vote_counts(2, 0).await;
 }
 
 #[tokio::test]

@@ -13,10 +13,10 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use serde_json::Value;
 
-use crate::harness::{CLIENT_PORT, Cluster, PEER_PORT, Process, http, until};
+use crate::harness::{CLIENT_PORT, Cluster, PEER_PORT, Process, http, lower_priority, until};
 use crate::tool;
 
-/// Few, because etcd leaves the order of ties open, and keeps it only in short lists.
+/// The keys that requests use. There are few, because etcd's sort keeps the order of ties only in short lists.
 const KEYS: [&str; 9] = ["", "\0", "a", "aa", "ab", "b", "ba", "c", "d"];
 
 /// Starts an etcd beside a cluster of one, and returns it with its client address.
@@ -32,8 +32,8 @@ pub async fn start_etcd(cluster: &Cluster) -> (Process, String) {
     (process, address)
 }
 
-/// An answer without the numbers that name its cluster, member and term.
-pub fn essence(answer: Result<impl serde::Serialize, Status>) -> Result<Value, (Code, String)> {
+/// Normalises an answer for comparison, by removing the cluster id, member id and term.
+pub fn normalized(answer: Result<impl serde::Serialize, Status>) -> Result<Value, (Code, String)> {
     let answer = answer.map_err(|status| (status.code(), status.message().to_owned()))?;
     let mut answer = serde_json::to_value(answer).unwrap();
     answer["header"] = answer["header"]["revision"].take();
@@ -55,7 +55,7 @@ fn word(random: &mut StdRng) -> Bytes {
     KEYS[random.random_range(0..KEYS.len())].into()
 }
 
-/// Mostly zero, which leaves an option out.
+/// Returns a value for an optional field. It is usually zero, which means that the option is not set.
 fn option(random: &mut StdRng, most: i64) -> i64 {
     if random.random_bool(0.2) { random.random_range(-1..=most) } else { 0 }
 }
@@ -106,7 +106,8 @@ fn comparison(random: &mut StdRng, revision: i64) -> Compare {
     Compare { result: random.random_range(0..4), target, key: word(random), range_end: word(random), target_union }
 }
 
-/// A txn has deletes or puts that keep something, never both: etcd can crash on keeping what it has just deleted.
+/// Generates a txn. It contains either deletes or puts with `ignore_value` and `ignore_lease`, never both, because etcd
+/// can crash on such a put of a key that the txn has just deleted.
 fn txn(random: &mut StdRng, revision: i64, deletes: bool, levels: u32) -> TxnRequest {
     let operation = |random: &mut StdRng| RequestOp {
         request: match random.random_range(0..50) {
@@ -131,7 +132,7 @@ fn watch(random: &mut StdRng, compacted: i64, revision: i64) -> WatchRequest {
     let request = WatchCreateRequest {
         key: word(random),
         range_end: word(random),
-        // At the mark itself, etcd has lost deletions and previous values.
+        // Avoid starting exactly at the compaction revision, where etcd has lost deletions and previous values.
         start_revision: if start == compacted { 0 } else { start },
         filters: Vec::from_iter(Some(random.random_range(0..6)).filter(|&filter| filter < 2)),
         prev_kv: random.random(),
@@ -146,7 +147,8 @@ pub async fn next(answers: &mut Streaming<WatchResponse>) -> WatchResponse {
     WatchResponse { header: None, ..answer.expect("a watch fell silent").unwrap().unwrap() }
 }
 
-/// Opens one watch on both, and returns the check to make after the writes. That gives the number of events.
+/// Opens the same watch at both servers. Returns a check to run after the writes, which compares the events and returns
+/// their number.
 async fn watch_both(channels: &[Channel; 2], request: WatchRequest) -> impl AsyncFnOnce() -> usize + use<> {
     let (sender, mut ours) = client::watch(channels[0].clone(), request.clone()).await.unwrap();
     let (_, mut theirs) = client::watch(channels[1].clone(), request.clone()).await.unwrap();
@@ -178,6 +180,7 @@ pub async fn renew(channel: &(impl Transport + Clone), id: i64) -> Result<LeaseK
 
 #[tokio::test]
 async fn answers_equal_those_of_etcd() {
+    lower_priority();
     let cluster = Cluster::of(1, Mode::default()).start().await;
     let (_etcd, address) = start_etcd(&cluster).await;
     let connect = async |address: String| client::connect(&address, &Tls::default()).await.unwrap();
@@ -186,8 +189,8 @@ async fn answers_equal_those_of_etcd() {
     macro_rules! compare {
         ($client:ident.$call:ident($request:expr)) => {{
             let (request, [mut ours, mut theirs]) = ($request, channels.clone().map($client::new));
-            let answer = essence(ours.$call(request.clone()).await.map(|answer| answer.into_inner()));
-            let expected = essence(theirs.$call(request.clone()).await.map(|answer| answer.into_inner()));
+            let answer = normalized(ours.$call(request.clone()).await.map(|answer| answer.into_inner()));
+            let expected = normalized(theirs.$call(request.clone()).await.map(|answer| answer.into_inner()));
             assert_eq!(answer, expected, "{request:?}");
             answer.map(|answer| revision = answer["header"].as_str().unwrap().parse().unwrap()).is_ok()
         }};
@@ -211,7 +214,7 @@ async fn answers_equal_those_of_etcd() {
                 28 if either => _ = compare!(LeaseClient.lease_revoke(LeaseRevokeRequest { id })),
                 28 => _ = compare!(LeaseClient.lease_leases(LeaseLeasesRequest {})),
                 29 => _ = compare!(LeaseClient.lease_time_to_live(LeaseTimeToLiveRequest { id, keys: either })),
-                30 => assert_eq!(essence(renew(&channels[0], id).await), essence(renew(&channels[1], id).await)),
+                30 => assert_eq!(normalized(renew(&channels[0], id).await), normalized(renew(&channels[1], id).await)),
                 _ => _ = compare!(KvClient.range(range(random, revision))),
             }
         }

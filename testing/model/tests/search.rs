@@ -1,4 +1,7 @@
-//! Searches each model: the sound rules must hold in every state, and each faulty rule must yield a counterexample.
+//! Searches the states of each model. The correct rules must hold in every state, and each faulty rule must yield a
+//! counterexample.
+//!
+//! The tests that are ignored as "a long run" are run by `.ci/run`, or with `-- --ignored`.
 
 use std::fmt::Debug;
 use std::hash::Hash;
@@ -7,7 +10,8 @@ use std::time::Instant;
 use stateright::{Checker, HasDiscoveries, Model};
 
 trait Search: Model<State: Clone + Debug + Hash + PartialEq + Send + Sync, Action: Clone + Debug + PartialEq> {
-    /// Nothing limits the search, so it ends only at a violation or when no state is left.
+    /// Checks every reachable state. The search has no limit on depth or time, so it ends only at a violation or when
+    /// no state is left.
     fn assert_holds(self)
     where
         Self: Send + Sync + 'static,
@@ -68,6 +72,7 @@ mod bitmap {
     const SMALL: Bounds = Bounds { terms: 2, entries: 2, crashes: 0, delays: 0 };
 
     #[test]
+    #[ignore = "a long run"]
     fn commits_hold_over_three_entries() {
         Bitmap::new(Rule::Correct, Bounds { terms: 3, entries: 3, ..SMALL }).assert_holds();
     }
@@ -106,17 +111,19 @@ mod founding {
     const GROWN: Founding = Founding { start: Start::OneFounder, losses: 2, crashes: 1, entries: 4, ..THREE };
 
     #[test]
-    fn three_founders_keep_one_history() {
+    #[ignore = "a long run"]
+    fn three_founders_keep_one_incarnation() {
         THREE.assert_holds();
     }
 
     #[test]
-    fn three_founders_keep_one_history_through_a_crash() {
+    fn three_founders_keep_one_incarnation_through_a_crash() {
         Founding { campaigns: 2, crashes: 1, ..THREE }.assert_holds();
     }
 
     #[test]
-    fn a_cluster_grown_from_one_founder_keeps_one_history() {
+    #[ignore = "a long run"]
+    fn a_cluster_grown_from_one_founder_keeps_one_incarnation() {
         GROWN.assert_holds();
     }
 
@@ -146,7 +153,7 @@ mod founding {
     }
 
     #[test]
-    fn a_vote_from_another_folder_than_the_pre_vote_founds_a_second_history() {
+    fn a_vote_from_another_folder_than_the_pre_vote_founds_a_second_incarnation() {
         Founding { rule: Rule::VoteFromAnyFolder, losses: 1, ..THREE }.assert_violates(&[ONE_INCARNATION]);
     }
 
@@ -169,6 +176,7 @@ mod folders {
     }
 
     #[test]
+    #[ignore = "a long run"]
     fn two_emptied_folders_lose_nothing_over_four_terms() {
         Folders { terms: 4, entries: 4, emptyings: 2, ..CORRECT }.assert_holds();
     }
@@ -183,7 +191,7 @@ mod folders {
     }
 
     #[test]
-    fn recording_a_folder_in_one_step_elects_two_leaders() {
+    fn registering_a_folder_in_one_step_elects_two_leaders() {
         Folders { rule: Rule::OneStep, emptyings: 1, ..CORRECT }.assert_violates(&[
             ONE_LEADER,
             LEADER_IS_COMPLETE,

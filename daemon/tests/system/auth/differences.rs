@@ -1,4 +1,5 @@
-//! Where a member answers otherwise than Debian's etcd, on purpose. docs/reference/compatibility.md lists each case.
+//! The cases in which a member deliberately answers differently from Debian's etcd. docs/reference/compatibility.md
+//! lists them.
 
 use api::client::{self, Code, Streaming, Tls};
 use api::proto::request_op::Request;
@@ -7,9 +8,9 @@ use protocol::Mode;
 use serde_json::json;
 
 use super::pair::*;
-use crate::differential::{essence, next, renew};
+use crate::differential::{next, normalized, renew};
 use crate::harness::auth::{SHORT_TOKENS, password};
-use crate::harness::{Cluster, soon};
+use crate::harness::{Cluster, within_deadline};
 
 const DENIED: (Code, &str) = (Code::PermissionDenied, "permission denied");
 const NO_USER: (Code, &str) = (Code::InvalidArgument, "user name is empty");
@@ -21,18 +22,18 @@ fn refused(answer: &Answer, (code, text): (Code, &str)) {
     assert!(answer.as_ref().is_err_and(|error| error.0 == code && error.1.ends_with(text)), "{answer:?}");
 }
 
-/// We refuse what etcd serves.
+/// Checks that epiraft refuses a call with `refusal`, while etcd serves it.
 #[track_caller]
 fn stricter([ours, theirs]: [Answer; 2], refusal: (Code, &str)) {
     refused(&ours, refusal);
     assert!(theirs.is_ok(), "etcd refuses it too: {theirs:?}");
 }
 
-/// Asks only the member, where etcd lacks the call or would act on it.
+/// Makes a call only at the member, for calls that etcd lacks or that would change etcd's state.
 macro_rules! ours {
     ($pair:expr, $user:expr, $client:ident.$call:ident($request:expr)) => {{
         let [caller, _] = $pair.callers($user);
-        essence($client::new(caller).$call($request).await.map(|answer| answer.into_inner()))
+        normalized($client::new(caller).$call($request).await.map(|answer| answer.into_inner()))
     }};
 }
 
@@ -44,7 +45,7 @@ async fn open_watch(pair: &Pair, user: &str, key: &'static str) -> Streaming<Wat
 }
 
 async fn ends_as_unavailable(mut answers: Streaming<WatchResponse>) {
-    assert_eq!(soon("the stream ends", answers.message()).await.unwrap_err().code(), Code::Unavailable);
+    assert_eq!(within_deadline("the stream ends", answers.message()).await.unwrap_err().code(), Code::Unavailable);
 }
 
 #[tokio::test]
@@ -72,7 +73,7 @@ async fn no_key_is_reached_through_a_txn_or_a_lease() {
     );
     for (user, refusal) in [("app", DENIED), (NOBODY, NO_USER)] {
         let [ours, theirs] = pair.callers(user);
-        stricter([essence(renew(&ours, 1).await), essence(renew(&theirs, 1).await)], refusal);
+        stricter([normalized(renew(&ours, 1).await), normalized(renew(&theirs, 1).await)], refusal);
     }
     assert_eq!(renew(&pair.callers("app")[0], 2).await.unwrap().ttl, 1000);
 }
@@ -111,7 +112,7 @@ async fn the_calls_on_the_cluster_need_a_user_or_root() {
         ours!(pair, "app", MaintenanceClient.hash_kv(HashKvRequest::default())),
         ours!(pair, "app", MaintenanceClient.defragment(DefragmentRequest {})),
         ours!(pair, "app", MaintenanceClient.move_leader(MoveLeaderRequest::default())),
-        essence(
+        normalized(
             async { MaintenanceClient::new(app).snapshot(SnapshotRequest {}).await?.get_mut().message().await }.await,
         ),
     ] {
@@ -120,13 +121,13 @@ async fn the_calls_on_the_cluster_need_a_user_or_root() {
 }
 
 #[tokio::test]
-async fn a_watch_ends_with_what_it_relied_on() {
+async fn a_watch_ends_when_its_grant_password_or_user_is_lost() {
     let pair = Pair::start().await;
     let anonymous = open_watch(&pair, NOBODY, "a").await;
     let mut pair = pair.enabled().await;
     ends_as_unavailable(anonymous).await;
     let [anonymous, _] = pair.callers(NOBODY);
-    refused(&essence(client::watch(anonymous, watch("a", "")).await.map(drop)), NO_USER);
+    refused(&normalized(client::watch(anonymous, watch("a", "")).await.map(drop)), NO_USER);
 
     done!(pair, "root", AuthClient.role_grant_permission(grant("app", PermissionType::Read, "r", "")));
     let (mut revoked, mut kept) = (open_watch(&pair, "app", "r").await, open_watch(&pair, "app", "a").await);
@@ -134,14 +135,14 @@ async fn a_watch_ends_with_what_it_relied_on() {
     done!(pair, "root", KvClient.put(put("r", 0)));
     let last = next(&mut revoked).await;
     assert!(last.canceled && last.events.is_empty() && last.cancel_reason.ends_with(DENIED.1), "{last:?}");
-    // Its token is as good as before.
+    // Losing one permission does not invalidate the user's token.
     done!(pair, "app", KvClient.put(put("a", 0)));
     assert_eq!(next(&mut kept).await.events.len(), 1);
 
     done!(pair, "root", AuthClient.user_change_password(new_password("app", &password("app"))));
     ends_as_unavailable(kept).await;
     let [stale, _] = pair.callers("app");
-    refused(&essence(client::watch(stale, watch("a", "")).await.map(drop)), BAD_TOKEN);
+    refused(&normalized(client::watch(stale, watch("a", "")).await.map(drop)), BAD_TOKEN);
     assert!(pair.log_in("app").await[0].is_ok());
     let orphaned = open_watch(&pair, "app", "a").await;
     done!(pair, "root", AuthClient.user_delete(AuthUserDeleteRequest { name: "app".into() }));
@@ -149,7 +150,7 @@ async fn a_watch_ends_with_what_it_relied_on() {
 }
 
 #[tokio::test]
-async fn a_watch_with_no_end_needs_a_grant_with_none() {
+async fn a_watch_on_an_unbounded_range_needs_an_unbounded_grant() {
     let pair = Pair::start().await.enabled().await;
     for (caller, is_refused) in pair.callers("app").into_iter().zip([true, false]) {
         assert_eq!(next(&mut client::watch(caller, watch("a", "\0")).await.unwrap().1).await.canceled, is_refused);

@@ -1,4 +1,4 @@
-//! Hand-over and priorities.
+//! Leadership transfer, and the priorities that decide which member leads.
 
 use epiraft_sim::{Cluster, Setup};
 use protocol::{Change, MemberId, Mode, Priority, Update};
@@ -13,7 +13,7 @@ fn priorities(values: &[u8]) -> impl Fn(&mut Setup) {
 fn a_leader_that_stops_hands_over_and_no_write_fails() {
     in_every_mode(7, |mut cluster, leader| {
         let followers = all_but(&cluster, &[leader]);
-        // The first in line is dead.
+        // Kill the member that would be the first choice as successor.
         cluster.kill(followers[0]);
         (0..20).for_each(|_| _ = cluster.write(leader));
         cluster.retire(leader);
@@ -25,7 +25,7 @@ fn a_leader_that_stops_hands_over_and_no_write_fails() {
 }
 
 #[test]
-fn a_hand_over_sounds_out_a_few_members_and_ever_more_if_those_are_dead() {
+fn a_hand_over_probes_a_few_members_and_more_if_those_are_dead() {
     for dead in [0, 24] {
         in_tree(51, |mut cluster, leader| {
             all_but(&cluster, &[leader]).into_iter().take(dead).for_each(|id| cluster.kill(id));
@@ -43,14 +43,15 @@ fn a_hand_over_sounds_out_a_few_members_and_ever_more_if_those_are_dead() {
 }
 
 #[test]
-fn a_write_held_back_by_a_hand_over_does_not_wait_for_a_round_to_tell_of_the_new_term() {
+fn a_write_held_back_by_a_hand_over_does_not_wait_for_a_round_to_announce_the_new_term() {
     in_tree(15, |mut cluster, leader| {
         let origin = *all_but(&cluster, &[leader]).last().expect("a follower");
         cluster.retire(leader);
         cluster
             .run_until("it invites", millis(10), |cluster| cluster.trace.sent.contains_key(&(leader, "take_over")))?;
         let write = cluster.write(origin);
-        // That round would come a tenth of a heartbeat after the opening entry has committed.
+        // The next round would start a tenth of a heartbeat after the new leader's first entry commits, which is later
+        // than this.
         cluster.run_until("it is served", millis(10), |cluster| cluster.is_done(write))
     });
 }
@@ -79,7 +80,7 @@ fn an_answer_from_before_a_hand_over_began_chooses_no_successor() {
             let distant = all_but(&cluster, &[leader])[0];
             cluster.network.set_delay(leader, distant, millis(300));
             cluster.run_for(seconds(1))?;
-            // Its last three answers are still on their way.
+            // The last three heartbeat replies of this member are still in flight when it dies.
             cluster.kill(distant);
             cluster.hand_over(leader, distant);
             cluster.run_for(millis(150))?;
@@ -113,7 +114,7 @@ fn the_highest_priority_that_is_up_comes_to_lead() {
             cluster.expect_service(&[MemberId(1)], seconds(4))?;
             cluster.run_for(seconds(5))?;
             assert_eq!(cluster.leader(), Some(MemberId(expected)));
-            // Looking for the dead members of higher priority holds up no write.
+            // The leader keeps probing the dead members of higher priority, which must delay no write.
             assert!(
                 load(&mut cluster, MemberId(1), millis(20), seconds(10))?.into_iter().all(|taken| taken < millis(60))
             );
@@ -125,7 +126,7 @@ fn the_highest_priority_that_is_up_comes_to_lead() {
 }
 
 #[test]
-fn a_member_that_may_never_lead_lends_its_log_to_one_that_may() {
+fn a_member_that_may_never_lead_transfers_its_log_to_one_that_may() {
     in_modes(&Mode::ALL, 3, priorities(&[0, 100, 100]), |mut cluster, leader| {
         let (never, behind) = (MemberId(1), all_but(&cluster, &[MemberId(1), leader])[0]);
         cluster.kill(behind);
@@ -140,10 +141,11 @@ fn a_member_that_may_never_lead_lends_its_log_to_one_that_may() {
 }
 
 #[test]
-fn a_loan_passes_a_long_shared_stretch_and_replaces_a_stale_tail() {
+fn a_log_transfer_skips_a_long_common_prefix_and_replaces_a_stale_tail() {
     in_modes(&[Mode::Raft], 3, priorities(&[0, 100, 100]), |mut cluster, first| {
         let (never, second) = (MemberId(1), all_but(&cluster, &[MemberId(1), first])[0]);
-        // Three batches reach everyone, but `first` never hears that they did. Then it appends one for itself.
+        // Three batches reach every member, but `first` gets no acknowledgement. Then it appends an entry that reaches
+        // no other member.
         [never, second].into_iter().for_each(|id| cluster.network.block(id, first));
         (0..3).for_each(|_| _ = cluster.write_bytes(first, 900_000));
         cluster.run_for(millis(50))?;
@@ -160,10 +162,10 @@ fn a_loan_passes_a_long_shared_stretch_and_replaces_a_stale_tail() {
 }
 
 #[test]
-fn a_member_that_does_not_know_that_it_may_lead_is_lent_the_news() {
+fn a_log_transfer_informs_a_member_that_it_may_lead() {
     in_modes(&Mode::ALL, 3, priorities(&[0, 0, 100]), |mut cluster, leader| {
         let (never, unaware) = (MemberId(1), MemberId(2));
-        // In a tree the entry would come round by the other follower.
+        // Block both paths, because in mode `tree` the other follower would relay the entry.
         [leader, never].into_iter().for_each(|id| cluster.network.block(id, unaware));
         let raise = Update { id: unaware, priority: Some(Priority(50)), ..Update::default() };
         let request = cluster.change(leader, Change::Update(Box::new(raise)));
@@ -175,7 +177,7 @@ fn a_member_that_does_not_know_that_it_may_lead_is_lent_the_news() {
 }
 
 #[test]
-fn a_founder_that_is_stopped_while_it_waits_for_the_others_just_rests() -> Outcome {
+fn a_founder_that_is_stopped_while_it_waits_for_the_others_does_not_lead() -> Outcome {
     let mut cluster = Cluster::new(Setup::new(1, 3, Mode::Raft))?;
     cluster.kill(MemberId(3));
     let replies = |cluster: &Cluster| cluster.trace.sent.keys().any(|(_, kind)| *kind == "pre_vote_reply");

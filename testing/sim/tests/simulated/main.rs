@@ -1,11 +1,12 @@
-//! Everything that is tested on the simulator, in one binary.
+//! All tests that run on the simulator. They form one binary, because each test binary takes time to link.
+//!
+//! The tests that are ignored as "a long run" are run by `.ci/run`, or with `-- --ignored`.
 
 mod applying;
 mod disks;
 mod failover;
 mod founding;
 mod gossip;
-mod histories;
 mod leadership;
 mod leases;
 mod levels;
@@ -13,6 +14,7 @@ mod log;
 mod membership;
 mod partitions;
 mod random;
+mod rollback_and_identity;
 mod scenarios;
 mod scripts;
 mod slow;

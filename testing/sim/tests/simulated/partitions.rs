@@ -10,8 +10,9 @@ fn messages(cluster: &Cluster) -> u64 {
     cluster.trace.sent.values().sum()
 }
 
-/// The group serves in time, and still does once every time-out has had its chance to upset it.
-fn serves_for_good(cluster: &mut Cluster, group: &[MemberId]) -> Result<(), Violation> {
+/// Checks that `group` serves in time, and that it still serves, with no further election, after every timeout could
+/// have fired.
+fn keeps_serving(cluster: &mut Cluster, group: &[MemberId]) -> Result<(), Violation> {
     cluster.expect_service(group, SERVICE_TIME)?;
     cluster.run_for(seconds(5))?;
     let campaigns = cluster.trace.campaigns;
@@ -25,7 +26,7 @@ fn one_cut_link_of_the_leader_causes_no_election() {
     in_tree(3, |mut cluster, leader| {
         cluster.network.cut(leader, all_but(&cluster, &[leader])[0]);
         let (campaigns, all) = (cluster.trace.campaigns, cluster.members());
-        serves_for_good(&mut cluster, &all)?;
+        keeps_serving(&mut cluster, &all)?;
         assert_eq!(cluster.trace.campaigns, campaigns);
         Ok(())
     });
@@ -36,7 +37,7 @@ fn all_serve_when_only_the_links_of_one_follower_survive() {
     in_tree(5, |mut cluster, leader| {
         let (hub, all) = (all_but(&cluster, &[leader])[0], cluster.members());
         cluster.network.keep_only(all.iter().map(|&member| (hub, member)));
-        serves_for_good(&mut cluster, &all)
+        keeps_serving(&mut cluster, &all)
     });
 }
 
@@ -48,7 +49,7 @@ fn four_elect_through_a_hub_whose_log_is_behind() {
         cluster.expect_service(&[leader], seconds(1))?;
         cluster.network.keep_only(rest.iter().map(|&member| (rest[0], member)));
         assert!(cluster.applied(rest[0]) < cluster.applied(leader));
-        serves_for_good(&mut cluster, &rest)
+        keeps_serving(&mut cluster, &rest)
     });
 }
 
@@ -59,7 +60,7 @@ fn five_in_a_line_serve_wherever_the_leader_is() {
             let mut line = all_but(&cluster, &[leader]);
             line.insert(place, leader);
             cluster.network.keep_only(line.windows(2).map(|pair| (pair[0], pair[1])));
-            serves_for_good(&mut cluster, &line)
+            keeps_serving(&mut cluster, &line)
         });
     }
 }
@@ -69,14 +70,14 @@ fn a_leader_that_hears_nothing_steps_down() {
     in_every_mode(5, |mut cluster, leader| {
         let rest = all_but(&cluster, &[leader]);
         rest.iter().for_each(|&member| cluster.network.block(member, leader));
-        serves_for_good(&mut cluster, &rest)?;
+        keeps_serving(&mut cluster, &rest)?;
         assert_ne!(cluster.leader(), Some(leader));
         Ok(())
     });
 }
 
 #[test]
-fn a_follower_that_is_deaf_for_a_while_or_restarts_changes_no_term() {
+fn a_follower_that_receives_nothing_for_a_while_or_restarts_changes_no_term() {
     in_every_mode(5, |mut cluster, leader| {
         let (follower, campaigns) = (all_but(&cluster, &[leader])[0], cluster.trace.campaigns);
         cluster.members().into_iter().for_each(|member| cluster.network.block(member, follower));
@@ -129,7 +130,7 @@ fn a_starved_or_flapping_member_of_51_causes_no_election_and_no_storm() {
             assert!(sent < calm * 2, "{sent} messages in cycle {cycle}, against {calm} when calm");
         }
         assert_eq!(cluster.trace.campaigns, campaigns);
-        // Only the victim moves, once it is a leaf.
+        // The victim has become a leaf, so its later failures change only its own place in the tree.
         assert!(cluster.trace.parents.values().all(|&parent| parent != victim));
         println!("{} tree changes", cluster.trace.tree_changes - changes);
         assert!(cluster.trace.tree_changes - changes <= 25, "{} tree changes", cluster.trace.tree_changes - changes);

@@ -1,4 +1,4 @@
-//! Members that stall, disks that are slow and links that are thin. None of them may set the pace of the others.
+//! Members that stall, slow disks and links with low bandwidth. None of them may slow down the other members.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -10,7 +10,7 @@ use crate::scenarios::{all_but, in_modes, in_tree, load, millis, seconds};
 
 const DIRECT_MODES: [Mode; 2] = [Mode::Raft, Mode::Tree];
 
-/// The followers, those with most children first.
+/// Returns the followers, ordered by how many children they have in the tree, most first.
 fn by_children(cluster: &Cluster, leader: MemberId) -> Vec<MemberId> {
     let mut followers = all_but(cluster, &[leader]);
     let children = |id: &MemberId| cluster.trace.parents.values().filter(|parent| *parent == id).count();
@@ -18,7 +18,8 @@ fn by_children(cluster: &Cluster, leader: MemberId) -> Vec<MemberId> {
     followers
 }
 
-/// The median time of writes at a steady pace, while `stalling` stand still for three quarters of every `period`.
+/// Returns the median latency of steady writes, while the members in `stalling` pause for three quarters of every
+/// `period`.
 fn median_beside(
     cluster: &mut Cluster,
     leader: MemberId,
@@ -42,16 +43,28 @@ fn median_beside(
 
 #[test]
 fn relays_that_keep_stalling_become_leaves_and_stay_there() {
-    for (members, count, period) in [(15, 2, 200), (13, 3, 200), (15, 3, 80), (15, 4, 200), (21, 4, 80), (51, 4, 200)] {
+    assert_stalling_relays_become_leaves(&[(15, 2, 200), (13, 3, 200)]);
+}
+
+#[test]
+#[ignore = "a long run"]
+fn more_relays_that_keep_stalling_become_leaves_in_larger_clusters() {
+    assert_stalling_relays_become_leaves(&[(15, 3, 80), (15, 4, 200), (21, 4, 80), (51, 4, 200)]);
+}
+
+/// Each case holds the number of members, the number of relays that stall, and the period of the stalls in milliseconds.
+fn assert_stalling_relays_become_leaves(cases: &[(usize, usize, u64)]) {
+    for &(members, count, period) in cases {
         in_tree(members, |mut cluster, leader| {
             let healthy = median_beside(&mut cluster, leader, (&[], millis(period)), seconds(1))?;
             let stalling = &by_children(&cluster, leader)[..count];
             median_beside(&mut cluster, leader, (stalling, millis(period)), seconds(10))?;
             let median = median_beside(&mut cluster, leader, (stalling, millis(period)), seconds(15))?;
             assert!(median < healthy * 3, "{count} of {members}: {median:?} against {healthy:?}");
-            // The links to a member that stalls may count as silent, and it is then reached by whatever way is left.
-            let mut sound = cluster.trace.parents.iter().filter(|(child, _)| !stalling.contains(child));
-            assert!(sound.all(|(_, parent)| !stalling.contains(parent)), "{stalling:?} still relay");
+            // Check only the parents of healthy members. The links to a stalling member may count as dead, and then it
+            // is reached through any parent that is left.
+            let mut healthy_children = cluster.trace.parents.iter().filter(|(child, _)| !stalling.contains(child));
+            assert!(healthy_children.all(|(_, parent)| !stalling.contains(parent)), "{stalling:?} still relay");
             assert!(cluster.trace.slow_relays <= count as u64, "a sound relay was taken for slow");
             Ok(())
         });
@@ -117,7 +130,7 @@ fn with_preferred_leader(scenario: impl Fn(Cluster) -> crate::scenarios::Outcome
 }
 
 #[test]
-fn a_preferred_member_with_a_slow_disk_gets_the_lead_back_only_once_that_has_passed() {
+fn a_preferred_member_with_a_slow_disk_leads_again_only_after_the_disk_recovers() {
     with_preferred_leader(|mut cluster| {
         cluster.slow_down_disk(PREFERRED, millis(2500));
         let terms = cluster.terms_led();

@@ -1,4 +1,4 @@
-//! Mode `tree`: its cost and its repair. Times here are simulated, so they are exact.
+//! The cost of mode `tree`, and how the tree is repaired. Time is simulated, so the bounds on it are exact.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -14,8 +14,18 @@ fn first_child(cluster: &Cluster, of: MemberId) -> MemberId {
 }
 
 #[test]
+fn messages_a_round_at_the_busiest_member_stay_flat_up_to_51_members() -> Outcome {
+    assert_flat_message_count([21, 51])
+}
+
+#[test]
+#[ignore = "a long run"]
 fn messages_a_round_at_the_busiest_member_stay_flat_up_to_255_members() -> Outcome {
-    for members in [21, 51, 101, 255] {
+    assert_flat_message_count([101, 255])
+}
+
+fn assert_flat_message_count(sizes: [usize; 2]) -> Outcome {
+    for members in sizes {
         let (mut cluster, leader) = serving(Setup::new(1, members, Mode::Tree))?;
         cluster.run_for(seconds(1))?;
         cluster.trace.sent.clear();
@@ -26,7 +36,8 @@ fn messages_a_round_at_the_busiest_member_stay_flat_up_to_255_members() -> Outco
             sent(&cluster, "").into_iter().map(|(id, sent)| sent + cluster.trace.received[&id]).max().unwrap();
         let each = busiest as f64 / rounds as f64;
         println!("{members} members: the busiest sends and receives {each:.1} messages a round");
-        // A round and a report for the parent and for each of four children, and a share of the digests.
+        // A relay exchanges a round and a report with its parent and with each of four children, which makes ten.
+        // Digests add a little.
         assert!((8.0..10.5).contains(&each), "{each} messages a round at {members} members");
     }
     Ok(())
@@ -36,10 +47,11 @@ fn messages_a_round_at_the_busiest_member_stay_flat_up_to_255_members() -> Outco
 fn writes_that_come_at_their_own_pace_are_seldom_held_back() -> Outcome {
     let (mut cluster, leader) = serving(Setup::new(1, 21, Mode::Tree))?;
     let alone = load(&mut cluster, leader, millis(50), seconds(2))?;
-    let crowded = load(&mut cluster, leader, Duration::from_micros(100), seconds(1))?;
-    // Half a round's wait, on average, and then its own round. Holding rounds back would make that a whole one.
-    let (alone, crowded) = (alone[alone.len() / 2], crowded[crowded.len() / 2]);
-    assert!(crowded < alone * 7 / 4, "{crowded:?} against {alone:?}");
+    let loaded = load(&mut cluster, leader, Duration::from_micros(100), seconds(1))?;
+    // On average a write waits half a round, and then takes one round. If the leader delayed rounds, the wait would be
+    // a whole round.
+    let (alone, loaded) = (alone[alone.len() / 2], loaded[loaded.len() / 2]);
+    assert!(loaded < alone * 7 / 4, "{loaded:?} against {alone:?}");
     Ok(())
 }
 

@@ -1,4 +1,4 @@
-//! Clients that ask for much, or read slowly, and what that may cost the member and its other clients.
+//! Clients that send huge requests or read slowly must cost the member little memory, and must not delay other clients.
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpStream;
@@ -11,8 +11,8 @@ use protocol::Mode;
 use serde_json::json;
 
 use crate::harness::lease::Lease;
-use crate::harness::wire::{Wire, framed};
-use crate::harness::{Cluster, DEADLINE, bulk, closed_for, http, until};
+use crate::harness::raw_client::{RawClient, framed};
+use crate::harness::{Cluster, DEADLINE, bulk, closed_for, http, lower_priority, until};
 
 const MEBIBYTE: usize = 1 << 20;
 
@@ -30,8 +30,8 @@ fn check_whole(answer: &RangeResponse, keys: usize, value_bytes: usize) {
 }
 
 /// Asks for every key, and stops reading once the answer has begun.
-async fn stall(cluster: &Cluster) -> (Wire, u32) {
-    let mut wire = Wire::stalled(&cluster.endpoint(0)).await;
+async fn stall(cluster: &Cluster) -> (RawClient, u32) {
+    let mut wire = RawClient::stalled(&cluster.endpoint(0)).await;
     let call = wire.ask("KV/Range", &bulk::range());
     wire.until_received(call, 1).await.unwrap();
     (wire, call)
@@ -40,12 +40,13 @@ async fn stall(cluster: &Cluster) -> (Wire, u32) {
 #[tokio::test]
 async fn slow_readers_of_a_large_answer_cost_little_memory_and_get_all_of_it() {
     const READERS: usize = 40;
+    lower_priority();
     let (keys, value_bytes) = (4000, 10_000);
     let mut cluster = loaded("", keys, value_bytes).await;
     let mut client = cluster.client(0).await;
     let ((mut wire, call), mut expected) = (stall(&cluster).await, Vec::new());
     let length = framed(&client.0.range(bulk::range()).await.unwrap().into_inner()).len();
-    wire.read_on();
+    wire.open_windows();
     while expected.len() < length {
         expected.extend(wire.piece(call).await.unwrap());
     }
@@ -54,10 +55,10 @@ async fn slow_readers_of_a_large_answer_cost_little_memory_and_get_all_of_it() {
 
     let before = cluster.process(0).peak_memory();
     let readers = join_all((0..READERS).map(|_| stall(&cluster))).await;
-    // The answers are those of the moment at which they were asked for.
+    // Each response must show the keys as they were when it was requested, so deleting them now changes nothing.
     assert_eq!(client.0.delete_range(bulk::delete()).await.unwrap().into_inner().deleted as usize, keys);
     join_all(readers.into_iter().map(async |(mut wire, call)| {
-        wire.read_on();
+        wire.open_windows();
         let mut rest = &expected[..];
         while !rest.is_empty() {
             rest = rest.strip_prefix(&wire.piece(call).await.unwrap()[..]).expect("the answer is the same");
@@ -70,7 +71,7 @@ async fn slow_readers_of_a_large_answer_cost_little_memory_and_get_all_of_it() {
 }
 
 #[tokio::test]
-async fn stalled_readers_that_exhaust_the_budget_are_closed_to_make_room() {
+async fn stalled_readers_that_exhaust_the_response_budget_are_closed() {
     let (keys, value_bytes) = (10_000, 500);
     let cluster = loaded(r#"max_answer_bytes = "1MiB""#, keys, value_bytes).await;
     let held = || cluster.metric(0, "epiraft_answer_bytes").unwrap();
@@ -79,7 +80,8 @@ async fn stalled_readers_that_exhaust_the_budget_are_closed_to_make_room() {
     until("the first answer is counted", async || held() > 0.0).await;
     assert_eq!(cluster.metric(0, "epiraft_answer_budget_bytes"), Some(MEBIBYTE as f64));
 
-    // The last of these has to wait, until an earlier one is closed.
+    // Add stalled readers until the budget is spent. The last reader has to wait until the member closes an earlier
+    // one.
     let large = async {
         while cluster.metric(0, &closed_for("slow_reader")) < Some(1.0) {
             assert!(readers.len() < 200, "the budget holds nothing back");
@@ -97,7 +99,7 @@ async fn stalled_readers_that_exhaust_the_budget_are_closed_to_make_room() {
         () = small => {}
     }
     let (mut last, call) = readers.pop().unwrap();
-    last.read_on();
+    last.open_windows();
     check_whole(&last.answer(call).await.unwrap(), keys, value_bytes);
     cluster.until_closed(0, "slow_reader", 1).await;
     let pings = join_all(readers.iter_mut().map(|(wire, _)| wire.ping())).await;
@@ -111,6 +113,7 @@ async fn stalled_readers_that_exhaust_the_budget_are_closed_to_make_room() {
 async fn a_txn_of_very_many_compares_is_refused_without_being_decoded() {
     const COMPARES: usize = 500_000;
     const REFUSAL: &str = "etcdserver: too many operations in txn request";
+    lower_priority();
     let mut cluster = Cluster::of(1, Mode::default()).start().await;
     let (mut client, endpoint) = (cluster.client(0).await, cluster.endpoint(0));
     let before = cluster.process(0).peak_memory();
@@ -133,7 +136,7 @@ async fn a_txn_of_very_many_compares_is_refused_without_being_decoded() {
     }
 }
 
-/// Gives the lines of a JSON watch of all the bulk keys, from after the one that confirms it.
+/// Opens a JSON watch of all the bulk keys, and returns the lines that follow its confirmation.
 fn watch_in_json(endpoint: &str) -> impl Iterator<Item = String> + use<> {
     let RangeRequest { key, range_end, .. } = bulk::range();
     let body = json!({ "create_request": WatchCreateRequest { key, range_end, ..Default::default() } }).to_string();
@@ -146,10 +149,10 @@ fn watch_in_json(endpoint: &str) -> impl Iterator<Item = String> + use<> {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn json_watchers_of_a_bulk_delete_get_every_event_and_cost_nobody_a_lease() {
+async fn json_watchers_of_a_bulk_delete_get_every_event_and_no_lease_expires() {
     const KEYS: usize = 50_000;
     let cluster = Cluster::of(3, Mode::default()).with("limits", bulk::LARGE_TXNS).start_voting().await;
-    // Lease time is the leader's, so it runs on while a follower is held up.
+    // The leader's clock decides when a lease expires, so the lease would run out if the follower were blocked.
     let follower = (cluster.leader().await + 1) % 3;
     let mut client = cluster.client(follower).await;
     bulk::load(&mut client, KEYS, 0).await;
@@ -157,7 +160,7 @@ async fn json_watchers_of_a_bulk_delete_get_every_event_and_cost_nobody_a_lease(
     let expected: std::sync::Arc<[String]> = (0..KEYS).map(in_base64).collect();
     let watchers = (0..60).map(|_| {
         let (mut lines, expected) = (watch_in_json(&cluster.endpoint(follower)), expected.clone());
-        // The lines are searched and not parsed, which would take the member's cores from it.
+        // The lines are searched as text, because parsing them would take CPU time away from the members.
         tokio::task::spawn_blocking(move || {
             let mut due = expected.iter();
             while due.len() > 0 {

@@ -1,4 +1,4 @@
-//! A gRPC client made of bare HTTP/2 frames, so that a test chooses each frame, and when anything is read.
+//! A gRPC client that writes raw HTTP/2 frames, so that a test controls each frame and decides when to read.
 
 use std::collections::HashMap;
 use std::io::{self, ErrorKind};
@@ -8,7 +8,7 @@ use prost::Message;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-use super::soon;
+use super::within_deadline;
 
 pub const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 
@@ -32,21 +32,24 @@ const FRAME_HEAD_BYTES: usize = 9;
 const FRAME_BYTES: usize = 16_384;
 const MESSAGE_HEAD_BYTES: usize = 5;
 
-/// A message as gRPC puts it on a stream.
+/// Encodes a message with gRPC's five-byte prefix.
 pub fn framed(message: &impl Message) -> Vec<u8> {
     [&[0][..], &(message.encoded_len() as u32).to_be_bytes(), &message.encode_to_vec()].concat()
 }
 
+/// The client's state for one HTTP/2 stream.
 #[derive(Default)]
 struct Call {
     received: BytesMut,
     ended: bool,
-    /// What the server has added to the stream's first window, less what has been sent.
+    /// The window updates received for this stream, minus the bytes sent on it. Adding the initial window gives the
+    /// bytes that may still be sent.
     credit: i64,
 }
 
-/// Frames are queued until `flush`, or until something is awaited. Calls are known by their stream ids.
-pub struct Wire {
+/// One HTTP/2 connection. Frames are queued until `flush` is called or a response is awaited. A call is identified by
+/// its stream id.
+pub struct RawClient {
     socket: TcpStream,
     input: BytesMut,
     output: Vec<u8>,
@@ -59,18 +62,19 @@ pub struct Wire {
     pub authority: String,
 }
 
-impl Wire {
-    /// A client that takes whatever the server sends.
+impl RawClient {
+    /// Connects with flow-control windows so large that the server never has to wait.
     pub async fn connect(endpoint: &str) -> Self {
         let mut wire = Self::stalled(endpoint).await;
-        wire.read_on();
+        wire.open_windows();
         wire.ping().await.unwrap();
         wire
     }
 
-    /// A client that takes 64 KiB of answers, and no more until `read_on`. It has not yet sent its preface.
+    /// Connects with HTTP/2's default windows, so that the server can send only 64 KiB until `open_windows` is called. The
+    /// connection preface is queued, and has not been sent yet.
     pub async fn stalled(endpoint: &str) -> Self {
-        let socket = soon("the port accepts", TcpStream::connect(endpoint)).await.unwrap();
+        let socket = within_deadline("the port accepts", TcpStream::connect(endpoint)).await.unwrap();
         socket.set_nodelay(true).unwrap();
         let mut wire = Self {
             socket,
@@ -87,7 +91,8 @@ impl Wire {
         wire
     }
 
-    pub fn read_on(&mut self) {
+    /// Queues the frames that open the flow-control windows wide.
+    pub fn open_windows(&mut self) {
         self.queue(SETTINGS, 0, 0, &[&INITIAL_WINDOW_SIZE.to_be_bytes()[..], &WIDE_WINDOW.to_be_bytes()].concat());
         self.queue(WINDOW_UPDATE, 0, 0, &WIDE_WINDOW.to_be_bytes());
     }
@@ -119,21 +124,22 @@ impl Wire {
 
     /// Queues one DATA frame, which must fit the server's windows.
     pub fn send(&mut self, stream: u32, data: &[u8]) {
-        assert!(data.len() <= self.room(stream), "the server's window is too small for this test");
+        assert!(data.len() <= self.sendable_bytes(stream), "the server's window is too small for this test");
         self.call(stream).credit -= data.len() as i64;
         self.connection_window -= data.len() as i64;
         self.queue(DATA, 0, stream, data);
     }
 
-    /// Sends any amount, as the server makes room for it.
+    /// Sends `data` of any length, waiting for the server to open its windows as needed.
     pub async fn upload(&mut self, stream: u32, mut data: &[u8]) -> io::Result<()> {
         while !data.is_empty() {
-            self.until("there is room to send", |wire| wire.room(stream) > 0 || wire.call(stream).ended).await?;
+            self.until("there is room to send", |wire| wire.sendable_bytes(stream) > 0 || wire.call(stream).ended)
+                .await?;
             if self.call(stream).ended {
                 return Err(io::Error::other("the call has ended"));
             }
             let piece;
-            (piece, data) = data.split_at(data.len().min(self.room(stream)));
+            (piece, data) = data.split_at(data.len().min(self.sendable_bytes(stream)));
             self.send(stream, piece);
         }
         self.flush().await
@@ -147,7 +153,7 @@ impl Wire {
         self.queue(RST_STREAM, 0, stream, &CANCEL.to_be_bytes());
     }
 
-    /// Queues a whole call with one small request.
+    /// Queues a complete call with one small request, and returns its stream id.
     pub fn ask(&mut self, method: &str, request: &impl Message) -> u32 {
         let (stream, data) = (self.open(method), framed(request));
         self.connection_window -= data.len() as i64;
@@ -161,7 +167,7 @@ impl Wire {
     }
 
     pub async fn flush(&mut self) -> io::Result<()> {
-        soon("the frames are sent", self.socket.write_all(&std::mem::take(&mut self.output))).await
+        within_deadline("the frames are sent", self.socket.write_all(&std::mem::take(&mut self.output))).await
     }
 
     /// Returns once the server has read all that was sent before.
@@ -171,7 +177,7 @@ impl Wire {
         self.until("a ping is answered", |wire| wire.pongs > before).await
     }
 
-    /// The call's next message.
+    /// Waits for the next response message of a call, and decodes it.
     pub async fn answer<Answer: Message + Default>(&mut self, stream: u32) -> io::Result<Answer> {
         self.until_received(stream, MESSAGE_HEAD_BYTES).await?;
         let length = (&self.call(stream).received[1..]).get_u32() as usize;
@@ -180,7 +186,7 @@ impl Wire {
         Ok(Answer::decode(message.freeze().slice(MESSAGE_HEAD_BYTES..))?)
     }
 
-    /// Takes the bytes that have come for a call, of which there is at least one.
+    /// Waits until a call has at least one unread byte, and returns all of its unread bytes.
     pub async fn piece(&mut self, stream: u32) -> io::Result<Bytes> {
         self.until_received(stream, 1).await?;
         Ok(self.call(stream).received.split().freeze())
@@ -192,7 +198,7 @@ impl Wire {
         if has_enough(self) { Ok(()) } else { Err(io::Error::other("the call ended without its answer")) }
     }
 
-    /// Waits for a GOAWAY, and gives its error code.
+    /// Waits for a GOAWAY frame, and returns its error code.
     pub async fn goaway(&mut self) -> io::Result<u32> {
         self.until("a GOAWAY comes", |wire| wire.goaway.is_some()).await?;
         Ok(self.goaway.unwrap())
@@ -203,7 +209,7 @@ impl Wire {
     }
 
     async fn until(&mut self, what: &str, mut condition: impl FnMut(&mut Self) -> bool) -> io::Result<()> {
-        soon(what, async {
+        within_deadline(what, async {
             while !condition(self) {
                 if !self.take_frame() {
                     self.flush().await?;
@@ -219,7 +225,7 @@ impl Wire {
         .await
     }
 
-    /// Acts on the next frame of the input, if it is whole.
+    /// Handles the next frame in the input buffer. Returns false if the buffer holds no complete frame.
     fn take_frame(&mut self) -> bool {
         let length = self.input.get(..3).map_or(0, |mut length| length.get_uint(3) as usize);
         if self.input.len() < FRAME_HEAD_BYTES + length {
@@ -253,8 +259,8 @@ impl Wire {
         true
     }
 
-    /// The most that the next DATA frame of a call may hold.
-    fn room(&mut self, stream: u32) -> usize {
+    /// Returns how many bytes the next DATA frame of a call may carry.
+    fn sendable_bytes(&mut self, stream: u32) -> usize {
         let stream_window = self.first_stream_window + self.call(stream).credit;
         stream_window.min(self.connection_window).clamp(0, FRAME_BYTES as i64) as usize
     }

@@ -1,4 +1,4 @@
-//! Clients whose demands take much memory, or a broken network, to act out.
+//! Misbehaving clients whose tests need much memory, a long time or a broken network.
 
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpStream;
@@ -16,11 +16,12 @@ use futures_util::{StreamExt, stream};
 use protocol::Mode;
 
 use crate::harness::lease::Lease;
-use crate::harness::wire::{Wire, framed};
+use crate::harness::raw_client::{RawClient, framed};
 use crate::harness::{Cluster, DEADLINE, bulk, closed_for, http, until};
 use crate::namespace::isolated;
 
 #[tokio::test(flavor = "multi_thread")]
+#[ignore = "needs the CPU to itself"]
 async fn a_delete_of_millions_of_keys_holds_up_no_heartbeat_lease_or_local_read() {
     const KEYS: usize = 2_000_000;
     const SHORT_LIFE: u64 = 2;
@@ -49,11 +50,11 @@ async fn a_delete_of_millions_of_keys_holds_up_no_heartbeat_lease_or_local_read(
             for path in ["/livez", "/health?serializable=true"] {
                 assert_eq!(http(&cluster.endpoint(leader), path, "").unwrap().0, 200, "{path}");
             }
-            // A round counts if it ends before the delete shows.
+            // Count the round only if the delete was not visible yet when the round ended.
             rounds += usize::from(reader.get_serializable(&last_key).await.unwrap().is_some());
         }
         assert_eq!(delete.await.unwrap().unwrap().into_inner().deleted as usize, KEYS);
-        // Each round goes through the log, so only the first can be ahead of the delete.
+        // Each round commits a log entry, so only the first round can have come before the delete in the log.
         assert!(rounds >= 3, "{rounds} rounds were answered during the delete");
 
         until("the forgotten lease is due", async || Instant::now() > expiry).await;
@@ -76,20 +77,20 @@ async fn neither_waiting_reads_nor_a_lease_that_has_run_out_hold_up_keep_alives_
     let (healthy, late) = (Lease::grant(channel.clone(), 600).await, Lease::grant(channel.clone(), 1).await);
     let run_out = Instant::now() + Duration::from_secs(2);
 
-    // Each compares every key, and together they keep the applier busy for many seconds.
+    // Each txn compares every key, and together they keep the applier busy for many seconds.
     let all = bulk::range();
     let compare =
         Compare { key: all.key, range_end: all.range_end, result: CompareResult::Greater.into(), ..Default::default() };
     let delete = Some(Request::RequestDeleteRange(DeleteRangeRequest { key: "absent".into(), ..Default::default() }));
     let txn = TxnRequest { compare: vec![compare], success: vec![RequestOp { request: delete }], failure: vec![] };
-    let mut wire = Wire::connect(&cluster.endpoint(0)).await;
+    let mut wire = RawClient::connect(&cluster.endpoint(0)).await;
     (0..TXNS).for_each(|_| _ = wire.ask("KV/Txn", &txn));
     wire.flush().await.unwrap();
     let lag = || Some(cluster.metric(0, "epiraft_commit_index")? - cluster.metric(0, "epiraft_applied_index")?);
     until("applying lags", async || lag() > Some(100.0)).await;
     let mut readers = Vec::new();
     for _ in 0..5 {
-        let mut wire = Wire::connect(&cluster.endpoint(0)).await;
+        let mut wire = RawClient::connect(&cluster.endpoint(0)).await;
         (0..4000).for_each(|_| _ = wire.ask("KV/Range", &RangeRequest { key: "key".into(), ..Default::default() }));
         wire.ping().await.unwrap();
         readers.push(wire);
@@ -128,7 +129,7 @@ async fn a_json_watcher_may_pause_for_longer_than_a_vanished_client_is_kept() {
 }
 
 #[tokio::test]
-async fn senders_that_never_finish_their_requests_are_closed_to_make_room() {
+async fn unfinished_requests_that_exhaust_the_request_budget_are_closed() {
     /// At a megabyte each, more than the budget for requests that are still arriving.
     const SENDERS: usize = 300;
     let cluster = Cluster::of(1, Mode::default()).start().await;
@@ -136,7 +137,7 @@ async fn senders_that_never_finish_their_requests_are_closed_to_make_room() {
     let put = framed(&PutRequest { key: "key".into(), value: value.clone().into(), ..Default::default() });
     let mut senders = Vec::new();
     while senders.len() < SENDERS && cluster.metric(0, &closed_for("slow_sender")) < Some(1.0) {
-        let mut wire = Wire::connect(&cluster.endpoint(0)).await;
+        let mut wire = RawClient::connect(&cluster.endpoint(0)).await;
         let call = wire.open("KV/Put");
         // The member may refuse the call, or close the connection.
         let _ = wire.upload(call, &put[..put.len() - 1]).await;
@@ -148,7 +149,7 @@ async fn senders_that_never_finish_their_requests_are_closed_to_make_room() {
 }
 
 #[test]
-fn watchers_that_vanish_without_a_word_are_freed() {
+fn watchers_that_vanish_without_closing_their_connections_are_freed() {
     const WATCHERS: usize = 50;
     isolated(async |namespace| {
         let cluster = Cluster::of(1, Mode::default()).start().await;
