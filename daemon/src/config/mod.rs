@@ -102,7 +102,8 @@ impl Error {
 impl Config {
     pub fn load(path: &Path) -> Result<Self, Error> {
         let mut bytes = Vec::new();
-        let read = std::fs::File::open(path).and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes));
+        let read = std::fs::File::open(path)
+            .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes).map_err(storage::on_open_file));
         read.map_err(|cause| match storage::is_transient(&cause) {
             true => Error::transient(path, &cause),
             false => Error::new(path, None, format!("cannot read the config file: {cause}; `epiraft init` writes one")),

@@ -87,6 +87,15 @@ async fn a_failed_read_of_the_log_on_all_members_loses_nothing() {
     one_read_of_the_log_fails_on(&[0, 1, 2]).await;
 }
 
+/// NFS reports an expired ticket as a permission error on a file that is already open.
+#[tokio::test]
+async fn a_denied_read_of_the_open_config_file_is_worth_a_restart() {
+    let (mut cluster, disk) = (Cluster::of(1, Mode::Tree).init().await, FaultyDisk::healthy());
+    disk.fail(&[Call::Read], &cluster.path("*.toml"), Errno::ACCESS);
+    cluster.start_on(0, &disk);
+    exits_to_be_restarted(&mut cluster, 0).await;
+}
+
 #[tokio::test]
 async fn members_serve_again_after_every_sync_has_failed_through_several_restarts() {
     let (mut cluster, disk) = (Cluster::of(3, Mode::Tree).init().await, FaultyDisk::healthy());

@@ -71,6 +71,12 @@ async fn prometheus_fills_the_dashboard_and_raises_the_alarm_when_a_majority_die
             .await;
         }
     }
+    // An alert on a metric that no member exports could never fire.
+    let alerts = shipped("alerts.yml");
+    let words = alerts.split(|character: char| !character.is_alphanumeric() && character != '_');
+    for metric in words.filter(|word| word.starts_with("epiraft_")) {
+        until(&format!("{metric} is exported"), async || count(&address, metric).await > 0).await;
+    }
     assert_eq!(count(&address, r#"ALERTS{alertstate="firing"}"#).await, 0);
     cluster.kill(&[1, 2]).await;
     let firing = r#"ALERTS{alertname="EpiraftNoLeader", alertstate="firing"}"#;
