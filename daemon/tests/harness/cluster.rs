@@ -176,7 +176,7 @@ impl Cluster {
     pub async fn until_halted(&mut self, member: usize, complaint: &str) {
         let (code, output) = self.ended(member).await;
         let complains =
-            output.rsplit_once("epiraft: ").is_some_and(|(_, print_before_exit)| print_before_exit.contains(complaint));
+            output.rsplit_once("epiraft: ").is_some_and(|(_, last_message)| last_message.contains(complaint));
         assert!(code == Some(65) && complains, "n{member} ended with {code:?}: {output}");
     }
 

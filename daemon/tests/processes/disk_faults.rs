@@ -97,6 +97,26 @@ async fn a_denied_read_of_the_open_config_file_is_worth_a_restart() {
 }
 
 #[tokio::test]
+async fn a_member_whose_data_folder_is_moved_or_replaced_acknowledges_no_further_write() {
+    for is_replaced in [false, true] {
+        let mut cluster = Cluster::of(1, Mode::Tree).start().await;
+        put_all(&cluster, 0).await;
+        let (data, moved, mut client) = (cluster.data(0), cluster.path("moved"), cluster.client(0).await);
+        fs::rename(&data, &moved).unwrap();
+        if is_replaced {
+            fs::create_dir(&data).unwrap();
+        }
+        assert!(client.put("late", "").await.is_err());
+        exits_to_be_restarted(&mut cluster, 0).await;
+        assert!(cluster.log(0).contains("was moved, deleted or replaced"));
+        // This rename fails if the member has written anything into the folder that replaced its own.
+        fs::rename(&moved, &data).unwrap();
+        cluster.start_each(&[0]);
+        holds_all(&cluster, 0).await;
+    }
+}
+
+#[tokio::test]
 async fn members_serve_again_after_every_sync_has_failed_through_several_restarts() {
     let (mut cluster, disk) = (Cluster::of(3, Mode::Tree).init().await, FaultyDisk::healthy());
     cluster.all().for_each(|member| cluster.start_on(member, &disk));

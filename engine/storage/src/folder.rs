@@ -15,6 +15,8 @@ pub struct Folder {
     /// The handle of the folder itself, on which the lock is taken. No lock file is needed, and the kernel releases the
     /// lock when the process exits.
     lock: Arc<File>,
+    /// The device and inode number of the locked folder.
+    identity: (u64, u64),
     /// This clone's handle for syncing the folder. Linux reports a failed sync only once for each open handle, so with
     /// a shared handle one thread could consume an error that another must see.
     own_handle: Option<File>,
@@ -48,7 +50,25 @@ impl Folder {
             TryLockError::WouldBlock => Error::Locked,
             TryLockError::Error(error) => on_open_file(error).into(),
         })?;
-        Ok(Self { path, lock: Arc::new(handle), own_handle: None, current: None })
+        let identity = handle.metadata().map(|folder| (folder.dev(), folder.ino())).map_err(on_open_file)?;
+        Ok(Self { path, lock: Arc::new(handle), identity, own_handle: None, current: None })
+    }
+
+    /// Fails if the path no longer leads to the folder that was opened, as after a `mv` during a restore.
+    ///
+    /// Open files follow a moved folder, so writes to them would still succeed, but the next start would not find them.
+    /// This is checked after each sync, so that no such write is acknowledged. It is also checked before each change by
+    /// path, so that the folder which now has that path is left alone.
+    fn check_still_at_path(&self) -> io::Result<()> {
+        match self.path.metadata() {
+            Ok(folder) if (folder.dev(), folder.ino()) == self.identity => Ok(()),
+            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(on_open_file(error)),
+            _ => Err(io::Error::other(format!(
+                "the data folder {} was moved, deleted or replaced while this member was running. If that was a mistake, \
+                 put the folder back before the member starts again",
+                self.path.display()
+            ))),
+        }
     }
 
     fn own_handle(&mut self) -> io::Result<&File> {
@@ -59,7 +79,10 @@ impl Folder {
     fn file(&mut self, name: &str, write: bool) -> io::Result<&File> {
         let open = match self.current.take() {
             Some(open) if open.0 == name && (open.2 || !write) => open,
-            _ => (name.to_owned(), File::options().read(true).write(write).open(self.path.join(name))?, write),
+            _ => {
+                self.check_still_at_path()?;
+                (name.to_owned(), File::options().read(true).write(write).open(self.path.join(name))?, write)
+            }
         };
         Ok(&self.current.insert(open).1)
     }
@@ -89,7 +112,13 @@ fn failed<'a>(action: &'a str, name: &'a str) -> impl FnOnce(io::Error) -> io::E
 
 impl Clone for Folder {
     fn clone(&self) -> Self {
-        Self { path: self.path.clone(), lock: self.lock.clone(), own_handle: None, current: None }
+        Self {
+            path: self.path.clone(),
+            lock: self.lock.clone(),
+            identity: self.identity,
+            own_handle: None,
+            current: None,
+        }
     }
 }
 
@@ -114,6 +143,7 @@ impl Disk for Folder {
     }
 
     fn remove(&mut self, name: &str) -> io::Result<()> {
+        self.check_still_at_path()?;
         self.current.take_if(|(open, ..)| open == name);
         fs::remove_file(self.path.join(name))
             .or_else(|error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) })
@@ -132,6 +162,7 @@ impl Disk for Folder {
     }
 
     fn create(&mut self, name: &str) -> io::Result<()> {
+        self.check_still_at_path()?;
         let file = File::options()
             .read(true)
             .write(true)
@@ -151,10 +182,12 @@ impl Disk for Folder {
     }
 
     fn sync(&mut self, name: &str) -> io::Result<()> {
-        self.file(name, true).and_then(|file| file.sync_data().map_err(on_open_file)).map_err(failed("sync", name))
+        self.file(name, true).and_then(|file| file.sync_data().map_err(on_open_file)).map_err(failed("sync", name))?;
+        self.check_still_at_path()
     }
 
     fn rename(&mut self, from: &str, to: &str) -> io::Result<()> {
+        self.check_still_at_path()?;
         self.current = None;
         // Open the folder's handle before the rename, for the `sync_folder` that follows. Linux is sure to report a
         // failed write-back only to handles that were open when the failure happened.
@@ -163,6 +196,7 @@ impl Disk for Folder {
     }
 
     fn sync_folder(&mut self) -> io::Result<()> {
-        self.own_handle().and_then(|folder| folder.sync_all().map_err(on_open_file)).map_err(failed("sync", "."))
+        self.own_handle().and_then(|folder| folder.sync_all().map_err(on_open_file)).map_err(failed("sync", "."))?;
+        self.check_still_at_path()
     }
 }
