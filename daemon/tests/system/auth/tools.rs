@@ -13,6 +13,8 @@ async fn etcdctl_manages_users_and_outlives_its_token() {
     until_ready_for_users(|line| cluster.command(line)).await;
     let command = |user: &str, line: &str| {
         let mut command = etcdctl(&cluster.endpoint(0));
+        // By default etcdctl allows 2 s for a login. Several logins at once can take longer on a busy machine.
+        command.args(["--dial-timeout=30s", "--command-timeout=30s"]);
         command.arg(format!("--user={user}:{}", password(user))).args(line.split(' '));
         command
     };

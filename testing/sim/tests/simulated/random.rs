@@ -54,13 +54,13 @@ fn the_seeds_that_reached_rare_states_pass() {
 
 #[test]
 fn fifty_one_members_survive_random_faults() {
-    assert_seeds_pass(51, 1);
+    assert_seeds_pass(51, 3);
 }
 
 #[test]
 #[ignore = "a long run"]
-fn every_size_survives_random_faults_with_more_seeds() {
-    for (members, seeds) in [(2, 50), (3, 120), (5, 80), (51, 3)] {
+fn small_clusters_survive_random_faults_with_more_seeds() {
+    for (members, seeds) in [(2, 50), (3, 120), (5, 80)] {
         assert_seeds_pass(members, seeds);
     }
 }
