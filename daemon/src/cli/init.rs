@@ -82,7 +82,14 @@ pub struct Plan {
 pub type RestoreData<'a> = Option<&'a dyn Fn(u64, &str, &Path) -> anyhow::Result<()>>;
 
 /// Writes the files of a new cluster, and prints how to start it.
-pub fn run(arguments: &Arguments, restore_data: RestoreData) -> anyhow::Result<()> {
+pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
+    let (_, plan) = write(arguments, None)?;
+    print_next_steps(arguments, &plan);
+    Ok(())
+}
+
+/// Writes the files of a new cluster, and returns its cluster id and its plan.
+pub fn write(arguments: &Arguments, restore_data: RestoreData) -> anyhow::Result<(u64, Plan)> {
     ensure!(arguments.client_port != arguments.metrics_port, "--client-port and --metrics-port must differ");
     let members = arguments.members.iter().map(|text| member(text, arguments).with_context(|| format!("in `{text}`")));
     let mut plan = Plan {
@@ -97,8 +104,11 @@ pub fn run(arguments: &Arguments, restore_data: RestoreData) -> anyhow::Result<(
     plan.priorities = plan.assign("--priority", &arguments.priority, |priority| Ok(priority.parse()?))?;
     let priorities = plan.members.iter().map(|(name, _)| plan.priorities.get(name).copied().unwrap_or_default());
     config::check_priorities(priorities).map_err(anyhow::Error::msg)?;
-    plan.write(&arguments.out, restore_data)?;
+    Ok((plan.write(&arguments.out, restore_data)?, plan))
+}
 
+/// Prints how to start and check the cluster whose files have been written.
+pub fn print_next_steps(arguments: &Arguments, plan: &Plan) {
     let path = |name: &str| arguments.out.join(name).display().to_string();
     print_line(
         "Wrote a folder for each member. Copy each to its machine, and start it there. The cluster forms once all \
@@ -117,7 +127,6 @@ pub fn run(arguments: &Arguments, restore_data: RestoreData) -> anyhow::Result<(
         "Keep {} safe and off the members: anyone who has this key can issue certificates for the cluster.",
         path("ca-key.pem")
     ));
-    Ok(())
 }
 
 /// Parses `NAME=HOST`. The returned address has port 0, which the caller replaces.
@@ -164,8 +173,9 @@ impl Plan {
         Ok(values)
     }
 
-    /// Generates the CA and the certificates, and writes all files. Writes nothing if any of the paths exists already.
-    pub fn write(&self, folder: &Path, restore_data: RestoreData) -> anyhow::Result<()> {
+    /// Generates the CA and the certificates, writes all files, and returns the new cluster id. Writes nothing if any of
+    /// the paths exists already.
+    pub fn write(&self, folder: &Path, restore_data: RestoreData) -> anyhow::Result<u64> {
         let rows: Vec<_> = self.members.iter().map(|(name, listen)| (name.as_str(), &listen.peer)).collect();
         config::check_members(&rows).map_err(|(_, complaint)| anyhow::Error::msg(complaint))?;
 
@@ -209,7 +219,8 @@ impl Plan {
                 restore_data(cluster, name, &own.join("data")).with_context(failure)?;
             }
         }
-        create_all(folder, &files)
+        create_all(folder, &files)?;
+        Ok(cluster)
     }
 
     fn config_text(&self, cluster: u64, name: &str, listen: &Listen) -> String {

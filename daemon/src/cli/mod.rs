@@ -119,7 +119,7 @@ pub fn main() -> ExitCode {
     let is_member = matches!(command, Command::Run(_));
     let outcome = match command {
         Command::Dev(arguments) => dev::run(arguments),
-        Command::Init(arguments) => init::run(&arguments, None),
+        Command::Init(arguments) => init::run(&arguments),
         Command::Run(arguments) => run::run(arguments),
         Command::CheckConfig(arguments) => check::run(&arguments),
         Command::Cert(arguments) => cert::run(arguments),

@@ -63,6 +63,14 @@ pub fn start_failure(config: &Config, error: StartError) -> anyhow::Error {
              persists, repair the disk, or give the member an empty data folder while a majority of the others \
              serves"
         ),
+        StartError::Folder { path, cause: storage::Error::OtherCluster { found, expected } } => NeedsOperator(format!(
+            "the data folder {} holds another cluster's data: it belongs to cluster {found:016x}, and the config file \
+             is for cluster {expected:016x}. Do not change `cluster` to match. After a restore, move this folder \
+             away, and put the `data` that `epiraft snapshot restore` wrote for this member in its place. Otherwise \
+             check the paths of the config file and the data folder",
+            path.display()
+        ))
+        .into(),
         StartError::Removed | StartError::Folder { .. } => NeedsOperator(error.to_string()).into(),
         _ => error.into(),
     }

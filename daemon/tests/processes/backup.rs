@@ -41,6 +41,12 @@ async fn a_backup_taken_under_load_founds_a_new_cluster() {
     assert!((before..after).contains(&revision), "{revision} is not in {before}..{after}");
     assert_eq!(inspected(&backup, "keys").await, "5");
 
+    let said = succeeds(&mut restore(&backup, &cluster.path("restored"))).await;
+    let config: toml::Table = fs::read_to_string(cluster.path("restored/n0/epiraft.toml")).unwrap().parse().unwrap();
+    let id = config["cluster"].as_str().unwrap();
+    assert!(said.contains(&format!("5 keys at revision {revision} into the new cluster {id}.\nFirst stop")), "{said}");
+    assert!(said.contains("the new ca.pem"), "{said}");
+
     let restored = Cluster::of(3, Mode::Tree).restored_from(&backup).start().await;
     for member in restored.all() {
         assert_eq!(restored.client(member).await.get("marker").await.unwrap().as_deref(), Some("before"));

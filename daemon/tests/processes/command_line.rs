@@ -113,7 +113,9 @@ async fn a_data_folder_of_another_cluster_is_refused() {
     let mut owner = Cluster::of(1, Mode::default()).start().await;
     owner.kill(&[0]).await;
     let other = Cluster::of(1, Mode::default()).init().await;
-    fails(other.run_command(0).arg("--data-dir").arg(owner.path("n0/data")), 65, "belongs to").await;
+    for complaint in ["another cluster's data: it belongs to", "After a restore"] {
+        fails(other.run_command(0).arg("--data-dir").arg(owner.path("n0/data")), 65, complaint).await;
+    }
     owner.start(0);
     owner.until_serving().await;
 }

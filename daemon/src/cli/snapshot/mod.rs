@@ -235,10 +235,14 @@ impl Restore {
             };
             Ok(storage::restore(storage::Folder::open(data_dir)?, &options, save)?)
         };
-        init::run(&self.cluster, Some(&restore_data))?;
+        let (cluster, plan) = init::write(&self.cluster, Some(&restore_data))?;
         let (keys, revision) = (state.key_count(), state.revision());
-        print_line(format_args!("Each folder holds {keys} keys at revision {revision}, in `data`."));
+        print_line(format_args!("Restored {keys} keys at revision {revision} into the new cluster {cluster:016x}."));
+        print_line("First stop every member of the old cluster, so that clients cannot write to both.");
+        init::print_next_steps(&self.cluster, &plan);
         print_line("Under systemd, make each `data` the /var/lib/epiraft of its machine before the first start.");
+        print_line(format_args!("Check that `epiraft status` shows the cluster {cluster:016x}, and not the old one."));
+        print_line("The cluster has a new CA: give each client the new ca.pem, and a certificate from that CA.");
         Ok(())
     }
 }
