@@ -80,6 +80,18 @@ impl MachineActor for ElectionActor {
                 let awaited = if unlinked.is_empty() { vec![founder] } else { unlinked };
                 self.host.warnings.warn(founding_warning(&awaited, shared));
             }
+            Event::AwaitsCluster => self.host.warnings.warn(
+                "this member knows of no cluster, and will not found one, because its config file says `joining = \
+                 true` or it has served before. Check that the cluster is running and can reach this member. If this \
+                 is the first start of a new cluster, remove `joining = true` from every config file, and restart the \
+                 members",
+            ),
+            Event::AwaitsVoters(members) => self.host.warnings.warn(format!(
+                "no leader can be elected among the members that this member reaches, because these voters cannot be \
+                 reached or have not granted their pre-votes: {}. Start them if they are down, and otherwise check \
+                 their logs and the network. Do not empty any data folder",
+                shared.directory.lock().names(&members)
+            )),
             Event::MajorityLost(members) => self.host.warnings.warn(format!(
                 "no leader can be elected: {} have lost their data folders, and the remaining voters are not a \
                  majority. Stop this member, save a backup from its data folder, and found a new cluster from that \

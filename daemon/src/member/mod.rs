@@ -106,9 +106,15 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<
         cluster = %format_args!("{:016x}", config.cluster),
         members = config.peers.len(),
         data_dir = %config.data_dir.display(),
-        "starting epiraft {} with {:?}",
-        env!("CARGO_PKG_VERSION"),
-        config.settings
+        mode = %config.settings.mode,
+        heartbeat = ?config.settings.heartbeat,
+        election_timeout = ?config.settings.election_timeout,
+        fast_failover = config.settings.fast_failover,
+        link_timeout = ?config.settings.link_timeout,
+        request_timeout = ?config.settings.request_timeout,
+        quota_bytes = config.limits.quota_bytes,
+        "starting epiraft {}",
+        env!("CARGO_PKG_VERSION")
     );
 
     let [scheme, metrics_scheme] = [&client_tls, &metrics_tls].map(|tls| if tls.is_some() { "https" } else { "http" });
@@ -141,10 +147,12 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<
     reloader.warn_if_insecure(config, &node);
     if let Some(paths) = marker_paths.filter(|_| !node.began_in_cluster()) {
         tracing::warn!(
-            "the data folder holds no cluster, but this member has served before, so it will not found one: it waits \
-             for its peers, and catches up from them. If a majority has lost its data, use `epiraft snapshot \
-             restore`. To found a new, empty cluster, stop every member, empty every data folder, and delete {paths} \
-             and the same marker file on every other member"
+            "the data folder holds no cluster, but this member has served before, so it will not found one. If {} \
+             has been moved or its disk is not mounted, stop this member, put the folder back, and start it again. \
+             Otherwise the member waits for its peers, and catches up from them. If a majority has lost its data for \
+             good, use `epiraft snapshot restore`. To found a new, empty cluster, stop every member, empty every data \
+             folder, and delete {paths} and the same marker file on every other member",
+            config.data_dir.display()
         );
     }
 

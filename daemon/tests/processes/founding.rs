@@ -1,6 +1,7 @@
 //! Which members may found a cluster, and what happens if two cluster incarnations exist nonetheless.
 
 use std::fs;
+use std::process::Command;
 
 use protocol::Mode;
 use rustix::process::Signal;
@@ -50,6 +51,18 @@ async fn fresh_files_found_a_cluster_only_with_every_founder() {
 }
 
 #[tokio::test]
+async fn a_founder_that_is_marked_as_joining_warns_that_it_founds_no_cluster() {
+    let mut cluster = Cluster::of(1, Mode::Tree).init().await;
+    // The manual's command for adding the line must be safe to repeat.
+    let page = fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/operate/deploy.md")).unwrap();
+    let sed = page.lines().find(|line| line.contains("1i joining")).unwrap().replace("cluster/n[123]", "n0");
+    succeeds(Command::new("sh").arg("-ec").arg(format!("{sed}\n{sed}")).current_dir(cluster.path(""))).await;
+    cluster.start(0);
+    cluster.until_logged(0, &["starting epiraft", "mode=tree", "election_timeout="]).await;
+    cluster.until_logged(0, &["WARN", "will not found", "remove `joining = true`"]).await;
+}
+
+#[tokio::test]
 async fn an_emptied_sole_founder_waits_for_the_members_that_it_added() {
     let mut cluster = grown_from_one().await;
     cluster.kill(&[0]).await;
@@ -57,7 +70,7 @@ async fn an_emptied_sole_founder_waits_for_the_members_that_it_added() {
     cluster.signal(&[1, 2], Signal::STOP);
     cluster.start(0);
     cluster.stays_leaderless(&[0]).await;
-    cluster.until_logged(0, &["WARN", "will not found", "served-", "snapshot restore"]).await;
+    cluster.until_logged(0, &["WARN", "will not found", "put the folder back", "served-", "snapshot restore"]).await;
 
     cluster.signal(&[1, 2], Signal::CONT);
     assert_eq!(cluster.read(0, "key").await.as_deref(), Some("first"));
@@ -116,7 +129,7 @@ async fn emptied_members_found_a_new_cluster_only_once_every_served_marker_is_de
     cluster.kill(&[0]).await;
     fs::remove_file(cluster.path("n0.log")).unwrap();
     cluster.start(0);
-    cluster.until_logged(0, &["WARN", "will not found"]).await;
+    cluster.until_logged(0, &["WARN", "will not found", "served-"]).await;
 
     cluster.kill(&[0, 1]).await;
     [0, 1].into_iter().for_each(|member| remove_marker(&cluster, member));

@@ -42,6 +42,13 @@ async fn one_endpoint_shows_every_member_with_or_without_a_quorum() {
             code == Some(1) && table.contains("no leader") && table.matches(" unreachable ").count() == 2
         })
         .await;
+        for line in ["epiraft: n0: unreachable", "epiraft: n2: unreachable"] {
+            cluster.until_status_fails(1, line).await;
+        }
+        if mode == Mode::Tree {
+            cluster.until_logged(1, &["WARN", "no leader can be elected", "n0, n2"]).await;
+            assert!(succeeds(&mut cluster.ask(1, &["status", "--help"])).await.contains("The exit code"));
+        }
         fails(&mut cluster.ask(0, &["status"]), 1, "cannot connect").await;
     }
 }

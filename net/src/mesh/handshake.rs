@@ -26,7 +26,7 @@ use crate::link::exchange::{Failure, receive, send};
 use crate::link::frame::Frame;
 use crate::link::{Lane, Link, PeerProcess};
 use crate::quic::endpoint::peer_chain;
-use crate::refusal::{CLOSED, Refusal};
+use crate::refusal::{CLOSED, REFUSED, Refusal};
 use crate::token_clock::ClockReading;
 
 /// The range of versions of the peer protocol that this build speaks. Two members' ranges must overlap.
@@ -125,10 +125,20 @@ pub(crate) async fn as_listener(mesh: &Arc<Mesh>, connection: &Connection) -> Re
     let Some(slot) = slot else {
         // The dialling member is not in this member's list of peers, so it is always refused. `decide` is called only
         // to choose the most helpful reason.
-        return Err(match handshake::decide(&own.introduction(), &hello.introduction(), AddressKind::Unknown, None) {
-            Decision::Refuse(reason) => Refusal::from(reason).into(),
-            _ => Refusal::UNKNOWN_MEMBER.into(),
-        });
+        let refusal = match handshake::decide(&own.introduction(), &hello.introduction(), AddressKind::Unknown, None) {
+            Decision::Refuse(reason) => Refusal::from(reason),
+            _ => Refusal::UNKNOWN_MEMBER,
+        };
+        if refusal != Refusal::UNKNOWN_MEMBER {
+            return Err(refusal.into());
+        }
+        // This refusal is carried out here, because the caller does not know the dialling member's name.
+        connection.close(REFUSED, refusal.wire_text.as_bytes());
+        if mesh.events.count_refusal(refusal) {
+            let (address, dialling, accepting) = (connection.remote_address(), &hello.name, &mesh.name);
+            tracing::warn!(%address, "refused a peer connection from {dialling} to {accepting}: {refusal}");
+        }
+        return Ok(());
     };
     let address = slot.address_kind_of(connection.remote_address());
     conclude(mesh, &slot, (connection, address), (&own, &hello), (outgoing, incoming)).await

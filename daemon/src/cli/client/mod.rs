@@ -41,6 +41,9 @@ pub enum Command {
     #[command(name = lock::LOCK_CHILD, hide = true)]
     LockChild(lock::LockChild),
     /// Show every member's role, state, release, zone, lag, round trip and broken links
+    ///
+    /// The exit code is 0 if every endpoint answers and every member's state is `ok` or `no answer`, and 1 otherwise.
+    /// The page operate/monitoring.md of the manual explains the columns and the states.
     Status(status::Status),
     /// Print the cluster's feature level
     Level(level::Level),

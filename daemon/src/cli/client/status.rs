@@ -22,6 +22,8 @@ const DEADLINE: Duration = Duration::from_secs(4);
 const LISTED_LINKS: usize = 6;
 /// The release to show for a member that reports none. Only 0.1.0 leaves it out.
 const FIRST_RELEASE: &str = "0.1.0";
+/// Separates the lines of the error, so that each has the prefix that `main` gives to the first.
+const NEXT_ERROR: &str = "\nepiraft: ";
 
 #[derive(Debug, clap::Args)]
 pub struct Status {
@@ -76,7 +78,7 @@ impl Status {
                 Err(reason) => troubles.push(reason),
             }
         }
-        let Some(view) = responses.first().cloned() else { bail!(troubles.join("\n")) };
+        let Some(view) = responses.first().cloned() else { bail!(troubles.join(NEXT_ERROR)) };
         // Ask all members at the same time, so that their applied indexes are comparable. That includes the endpoints
         // that have just responded.
         let asked = join_all(view.members.iter().map(|member| self.survey(&member.client_url))).await;
@@ -107,7 +109,7 @@ impl Status {
                 troubles.push(format!("{}: two processes answer as this member", member.name));
             }
         }
-        ensure!(troubles.is_empty(), troubles.join("\n"));
+        ensure!(troubles.is_empty(), troubles.join(NEXT_ERROR));
         Ok(())
     }
 

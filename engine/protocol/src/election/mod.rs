@@ -29,6 +29,10 @@ type Effects = crate::Effects<Event>;
 /// the network may drop them too.
 const MAX_WAITING: usize = 64;
 
+/// A member reports that it has no leader once this many election timeouts have run out in a row. An ordinary election
+/// needs fewer.
+const TIMEOUTS_BEFORE_REPORT: u32 = 3;
+
 #[derive(Debug)]
 enum Role {
     /// A follower, with its leader if it has heard from one recently.
@@ -66,6 +70,8 @@ pub struct Election {
     role: Role,
     /// When the election timeout runs out. A leader ignores it.
     deadline: Time,
+    /// How many election timeouts have run out since this member last knew a leader. It only decides what is reported.
+    leaderless_timeouts: u32,
     /// The pre-votes granted so far, and when the attempt expires, while the leader is handing over its leadership to
     /// this member. This member goes on following meanwhile.
     invitation: Option<(Grants, Time)>,
@@ -93,6 +99,7 @@ impl Election {
             saved: ballot,
             role: Role::Follower(None),
             deadline: now,
+            leaderless_timeouts: 0,
             invitation: None,
             retired: false,
             deferred: false,
@@ -159,6 +166,9 @@ impl Election {
     fn set_role(&mut self, role: Role, out: &mut Effects) {
         let before = self.role();
         self.role = role;
+        if matches!(self.role, Role::Leader(_) | Role::Follower(Some(_))) {
+            self.leaderless_timeouts = 0;
+        }
         if self.watched_leader().is_none() {
             self.failover.abandon_attempt();
         }
@@ -242,7 +252,7 @@ impl Election {
     }
 
     /// Reports why this member has not won the pre-vote, if the cause needs an operator: some founders have not granted
-    /// theirs, or too many voters have lost their data folders.
+    /// theirs, too many voters have lost their data folders, or the pre-vote keeps failing.
     fn report_failed_pre_vote(&self, grants: &Grants, out: &mut Effects) {
         let members = &self.view.membership;
         let emptied = |id: &MemberId| grants.get(id).is_some_and(|grant| !members.is_registered(*id, grant.folder));
@@ -252,6 +262,9 @@ impl Election {
             out.event(Event::MajorityLost(
                 members.voters().filter(|id| emptied(id) || !members.counts_in_majority(*id)).collect(),
             ));
+        } else if self.leaderless_timeouts >= TIMEOUTS_BEFORE_REPORT {
+            let missing = members.voters().filter(|id| emptied(id) || !grants.contains_key(id));
+            out.event(Event::AwaitsVoters(missing.collect()));
         }
     }
 
@@ -566,8 +579,12 @@ impl Machine for Election {
             self.with_failover(now, out, |failover, context| failover.tick(may_lead, context));
             return;
         }
+        self.leaderless_timeouts = self.leaderless_timeouts.saturating_add(1);
+        let awaits_cluster = self.view.own.founding == Founding::Refuses && !self.view.membership.is_founded();
         if let Role::PreCandidate(grants) = &self.role {
             self.report_failed_pre_vote(grants, out);
+        } else if awaits_cluster && self.leaderless_timeouts >= TIMEOUTS_BEFORE_REPORT {
+            out.event(Event::AwaitsCluster);
         }
         self.restart_timer(now);
         // The election timeout has run out. A member whose ballot is not yet synced does not ask for pre-votes: with a

@@ -57,6 +57,11 @@ pub enum Event {
     /// This peer has asked more than once for a pre-vote to found the cluster. Founding needs every member, so the
     /// repeat shows that some other member has not granted its pre-vote.
     AwaitsFounding(MemberId),
+    /// This member must not found a cluster, and has learnt of none for several election timeouts.
+    AwaitsCluster,
+    /// This member has had no leader for several election timeouts, and these voters have not granted it a pre-vote
+    /// that counts.
+    AwaitsVoters(Vec<MemberId>),
     /// These voters have lost their data folders, and the remaining voters are not a majority.
     MajorityLost(Vec<MemberId>),
 }
