@@ -38,6 +38,30 @@ pub fn line_at(text: &[u8], offset: usize) -> usize {
     1 + text.iter().take(offset).filter(|byte| **byte == b'\n').count()
 }
 
+/// Improves the parser's `message` about the text `culprit`: names a duplicate key, and says where a key belongs that
+/// is in the wrong table.
+pub fn explain(message: &str, culprit: Option<&str>) -> String {
+    const UNKNOWN: &str = "unknown field";
+    const TABLES: &str =
+        "[listen] [tls] [tls.client] [tls.metrics] [replication] [storage] [limits] [auth] [metrics] [[peers]]";
+    let is_plain = |key: &&str| !key.is_empty() && key.bytes().all(|byte| byte.is_ascii_lowercase() || byte == b'_');
+    let Some(key) = culprit.filter(is_plain) else { return message.to_owned() };
+    // Asking the parser whether a table has the key avoids a second list of all keys.
+    let has_key = |table: &str| {
+        !toml::from_str::<File>(&format!("{table}\n{key} = 0")).is_err_and(|error| error.message().starts_with(UNKNOWN))
+    };
+    let tables = Vec::from_iter(TABLES.split(' ').filter(|table| has_key(table))).join(" or ");
+    if message.starts_with("duplicate key") {
+        format!("duplicate key `{key}`; keep only one")
+    } else if message.starts_with(UNKNOWN) && has_key("") {
+        format!("{UNKNOWN} `{key}` here; it belongs at the top of the file, before the first table")
+    } else if message.starts_with(UNKNOWN) && !tables.is_empty() {
+        format!("{UNKNOWN} `{key}` here; it belongs under {tables}")
+    } else {
+        message.to_owned()
+    }
+}
+
 /// The config file as deserialized, before its values are checked against each other.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]

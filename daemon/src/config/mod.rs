@@ -106,7 +106,10 @@ impl Config {
             .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes).map_err(storage::on_open_file));
         read.map_err(|cause| match storage::is_transient(&cause) {
             true => Error::transient(path, &cause),
-            false => Error::new(path, None, format!("cannot read the config file: {cause}; `epiraft init` writes one")),
+            false => {
+                let advice = "check the path. Only a new cluster needs `epiraft init` to write one";
+                Error::new(path, None, format!("cannot read the config file: {cause}; {advice}"))
+            }
         })?;
         if bytes.len() as u64 > MAX_FILE_BYTES {
             return Err(Error::new(path, None, "a file of over 1 MiB is not a config file; check the path"));
@@ -125,7 +128,8 @@ impl Config {
         let file = toml::from_str(&text).map_err(|error: toml::de::Error| {
             // The parser reports a missing top-level key with an empty span at offset 0. That is not a real line.
             let span = error.span().filter(|span| span.end > 0);
-            fault(span.map(|span| file::line_at(text.as_bytes(), span.start)), error.message())
+            let complaint = file::explain(error.message(), span.clone().and_then(|span| text.get(span)));
+            fault(span.map(|span| file::line_at(text.as_bytes(), span.start)), &complaint)
         })?;
         let checked = Self::check(path, file).map_err(|(key, complaint)| fault(line_of(&text, &key), &complaint))?;
         Ok(Self { text, ..checked })

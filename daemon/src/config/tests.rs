@@ -136,6 +136,9 @@ fn a_mistake_is_named_with_its_line() {
     for (right, wrong, expected) in [
         ("data_dir", "datadir", "line 3: unknown field `datadir`"),
         ("zone", "region", "line 19: unknown field `region`"),
+        ("data_dir", "heartbeat", "line 3: unknown field `heartbeat` here; it belongs under [replication]"),
+        (profile, "joining = true", "line 14: unknown field `joining` here; it belongs at the top of the file"),
+        ("data_dir", "cluster", "line 3: duplicate key `cluster`"),
         ("cluster =", "# cluster =", "epiraft.toml: missing field `cluster`"),
         ("4f1c", "4f1", "line 2: \"4f19a7e2b6d8035\" is not a cluster id"),
         ("\"évora\"\ncluster", "\"n3\"\ncluster", "line 1: no [[peers]] row is named `n3`"),

@@ -81,6 +81,7 @@ async fn run_names_a_bad_file_with_an_exit_code_of_its_own() {
     let cluster = Cluster::of(4, Mode::default()).init().await;
     fs::remove_file(cluster.config(0)).unwrap();
     fails(&mut cluster.run_command(0), BAD_CONFIG, "n0/epiraft.toml: cannot read").await;
+    fails(&mut cluster.run_command(0), BAD_CONFIG, "; check the path").await;
     cluster.edit_config(1, "data_dir", "datadir");
     fails(&mut cluster.run_command(1), BAD_CONFIG, "line 3: unknown field `datadir`").await;
     cluster.edit_config(2, r#""member"#, r#""../n1/member"#);

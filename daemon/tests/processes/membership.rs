@@ -133,3 +133,21 @@ async fn a_new_member_gets_every_table_of_settings_from_the_copied_config() {
     let text = std::fs::read_to_string(cluster.config(newcomer)).unwrap();
     assert!(lines.iter().all(|(_, line)| text.contains(line)), "{text}");
 }
+
+#[tokio::test]
+async fn mistakes_in_adding_a_member_are_explained() {
+    let mut cluster = Cluster::of(1, Mode::Tree).start().await;
+    let newcomer = cluster.add(0, &["--learner"]).await;
+    let add = |name: &str, host: usize, options: &str| {
+        let mut command = cluster.ask(0, &["member", "add", &format!("{name}={}", cluster.subnet.host(host))]);
+        command.args(options.split(' ')).current_dir(cluster.path(""));
+        command
+    };
+    assert!(succeeds(&mut add("n1", 1, "--learner --out .")).await.contains("n1 was added already"));
+    fails(&mut add("n1", 2, "--out ."), 1, "`epiraft member update`").await;
+    fails(&mut add("n2", 2, "--out . --ca-dir absent"), 1, "`init` or `snapshot restore` wrote").await;
+
+    succeeds(&mut cluster.ask(0, &["member", "remove", "n1"])).await;
+    cluster.start(newcomer);
+    cluster.until_logged(0, &["WARN", "from n1 to n0", "not in the membership"]).await;
+}

@@ -20,6 +20,8 @@ use crate::cli::init;
 use crate::cli::print_line;
 use crate::config::{self, CLIENT_PORT, Config, FILE_NAME, Listen, METRICS_PORT, PEER_PORT, REVOCATIONS_FILE};
 
+const CA_DIR_ADVICE: &str = "name the folder that `init` or `snapshot restore` wrote with --ca-dir";
+
 #[derive(Debug, clap::Args)]
 pub struct Add {
     /// The member's name, and the host name or IP address at which the others reach it
@@ -28,7 +30,7 @@ pub struct Add {
     /// Write the member's files into DIR/NAME; nothing is overwritten
     #[arg(long, value_name = "DIR")]
     out: PathBuf,
-    /// The folder that `init` wrote, with ca.pem and ca-key.pem [default: the same as --out]
+    /// The folder that `init` or `snapshot restore` wrote, with ca.pem and ca-key.pem [default: the same as --out]
     #[arg(long, value_name = "DIR")]
     ca_dir: Option<PathBuf>,
     /// Copy ports and settings from this config file [default: that of a member in --ca-dir]
@@ -78,7 +80,11 @@ impl Add {
         let is_added = existing.is_some();
         if let Some(member) = existing {
             let awaited = member.off_record && member.is_learner && peer_address(member)? == listen.peer;
-            ensure!(awaited, "`{name}` is a member already; see `epiraft member list`");
+            ensure!(
+                awaited,
+                "`{name}` is a member already; see `epiraft member list`. To change its address, use `epiraft member \
+                 update`. To replace it, remove it first with `epiraft member remove`"
+            );
         } else {
             members.push(Member {
                 name: name.clone(),
@@ -103,7 +109,8 @@ impl Add {
                 || format!("{path} is written, and the same command will use it again, but adding the member failed");
             self.propose(format!("https://{name}@{}", listen.peer)).await.with_context(failure)?;
         }
-        print_line(format_args!("Added {name}. Copy its folder to its machine, and start it there:"));
+        let outcome = if is_added { format!("{name} was added already") } else { format!("Added {name}") };
+        print_line(format_args!("{outcome}. Copy its folder to its machine, and start it there:"));
         print_line(format_args!("  epiraft run --config {}    # on {}", path.display(), host.host));
         Ok(())
     }
@@ -136,7 +143,7 @@ impl Add {
     fn issue(&self, cluster: u64, name: &str, listen: &Listen, config: String, inherited: Inherited) -> Result<()> {
         let read = |file: &str| {
             let path = self.ca_dir().join(file);
-            let hint = || format!("cannot read {}; name the folder that `init` wrote with --ca-dir", path.display());
+            let hint = || format!("cannot read {}; {CA_DIR_ADVICE}", path.display());
             fs::read_to_string(&path).with_context(hint)
         };
         let ca = read("ca.pem")?;
@@ -144,7 +151,7 @@ impl Add {
         let issued = authority.issue_member(name, &[&listen.client.host])?;
         ensure!(
             authority.is_of(cluster),
-            "the CA in {} is not that of cluster {cluster:016x}; name the folder that `init` wrote with --ca-dir",
+            "the CA in {} is not that of cluster {cluster:016x}; {CA_DIR_ADVICE}",
             self.ca_dir().display()
         );
         let record = |folder: CaFolder| folder.record(&Holder::Member(name.to_owned()), &issued.certificate);

@@ -5,7 +5,7 @@ mod inherited;
 
 use std::io::{self, Write};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, anyhow};
 use api::proto::{self, ClusterClient, Member};
 use protocol::Priority;
 
@@ -67,7 +67,12 @@ pub async fn run(command: Command) -> Result<()> {
         Command::Remove(named) => {
             let request = proto::MemberRemoveRequest { id: named.find().await?.id };
             let remove = async |channel| ClusterClient::new(channel).member_remove(request).await;
-            named.endpoints.send(Access::Write, remove).await?;
+            named.endpoints.send(Access::Write, remove).await.map_err(|error| {
+                match error.to_string().contains("not enough started members") {
+                    true => anyhow!("{error}\nSee `epiraft status` for the members that are down."),
+                    false => error,
+                }
+            })?;
             print_line(format_args!("Removed {}. If it is running, it stops by itself.", named.name));
         }
     }
