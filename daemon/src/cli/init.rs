@@ -173,8 +173,8 @@ impl Plan {
         Ok(values)
     }
 
-    /// Generates the CA and the certificates, writes all files, and returns the new cluster id. Writes nothing if any of
-    /// the paths exists already.
+    /// Generates the CA and the certificates, writes all files, and returns the new cluster id. Writes nothing if any
+    /// of the paths exists already.
     pub fn write(&self, folder: &Path, restore_data: RestoreData) -> anyhow::Result<u64> {
         let rows: Vec<_> = self.members.iter().map(|(name, listen)| (name.as_str(), &listen.peer)).collect();
         config::check_members(&rows).map_err(|(_, complaint)| anyhow::Error::msg(complaint))?;

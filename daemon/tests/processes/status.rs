@@ -35,6 +35,9 @@ async fn one_endpoint_shows_every_member_with_or_without_a_quorum() {
         assert!(code == Some(1) && table.contains("n2: unreachable"), "{table}");
         assert!(table.lines().any(|line| line.starts_with("n0 ") && line.ends_with(" n2")), "{table}");
         assert_eq!(table.contains("only its own links"), mode != Mode::Tree);
+        if mode == Mode::Tree {
+            fails(&mut cluster.ask(0, &["member", "remove", "n1"]), 1, "members that are down").await;
+        }
 
         cluster.kill(&[0]).await;
         until("status fails, and still lists them", async || {
