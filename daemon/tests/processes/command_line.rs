@@ -81,6 +81,7 @@ async fn run_names_a_bad_file_with_an_exit_code_of_its_own() {
     let cluster = Cluster::of(4, Mode::default()).init().await;
     fs::remove_file(cluster.config(0)).unwrap();
     fails(&mut cluster.run_command(0), BAD_CONFIG, "n0/epiraft.toml: cannot read").await;
+    fails(&mut cluster.run_command(0), BAD_CONFIG, "; check the path").await;
     cluster.edit_config(1, "data_dir", "datadir");
     fails(&mut cluster.run_command(1), BAD_CONFIG, "line 3: unknown field `datadir`").await;
     cluster.edit_config(2, r#""member"#, r#""../n1/member"#);
@@ -113,7 +114,9 @@ async fn a_data_folder_of_another_cluster_is_refused() {
     let mut owner = Cluster::of(1, Mode::default()).start().await;
     owner.kill(&[0]).await;
     let other = Cluster::of(1, Mode::default()).init().await;
-    fails(other.run_command(0).arg("--data-dir").arg(owner.path("n0/data")), 65, "belongs to").await;
+    for complaint in ["another cluster's data: it belongs to", "After a restore"] {
+        fails(other.run_command(0).arg("--data-dir").arg(owner.path("n0/data")), 65, complaint).await;
+    }
     owner.start(0);
     owner.until_serving().await;
 }
