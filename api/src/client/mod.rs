@@ -36,6 +36,13 @@ pub enum ConnectError {
     File { path: PathBuf, cause: std::io::Error },
     #[error("cannot use {}: {cause}", path.display())]
     Content { path: PathBuf, cause: net::CredentialsError },
+    #[error(
+        "the key in {} does not belong to the client certificate in {}; copy both files again, because each renewal \
+         replaces both",
+        key.display(),
+        cert.display()
+    )]
+    KeyMismatch { cert: PathBuf, key: PathBuf },
     #[error("cannot use the endpoint `{endpoint}`: {reason}")]
     Unusable { endpoint: String, reason: String },
     #[error("cannot connect to {endpoint}: {reason}")]
@@ -75,7 +82,13 @@ pub async fn connect(endpoint: &str, tls: &Tls) -> Result<Channel, ConnectError>
         if let Some(identity) = identity {
             config = config.identity(identity);
         }
-        target = target.tls_config_with_verifier(config, verifier).map_err(|error| unusable(&root_cause(&error)))?;
+        let explain = |cause: String| match (&tls.cert, &tls.key) {
+            (Some(cert), Some(key)) if cause.contains("KeyMismatch") => {
+                ConnectError::KeyMismatch { cert: cert.clone(), key: key.clone() }
+            }
+            _ => unusable(&cause),
+        };
+        target = target.tls_config_with_verifier(config, verifier).map_err(|error| explain(root_cause(&error)))?;
     }
 
     // Send pings, because a client that only waits for watch events would otherwise never notice a dead member.

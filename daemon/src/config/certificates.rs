@@ -24,6 +24,10 @@ pub struct Certificates {
     pub peers: Credentials,
     pub client_port: Port,
     pub metrics_port: Port,
+    /// The certificate that this member shows to its peers.
+    pub for_peers: Certificate,
+    /// The certificate that this member shows to its clients.
+    pub for_clients: Certificate,
     /// When each certificate expires, with its label in the certificate expiry metric.
     pub expiries: Vec<(&'static str, SystemTime)>,
     pub lists: Vec<RevocationFile>,
@@ -118,7 +122,18 @@ impl Config {
         let client_port = port("tls.client", client_table, &client, labels, certificates, Port::HTTP)?;
         let (labels, certificates) = (["metrics_port", "metrics_ca"], tls.metrics_certificates());
         let metrics_port = port("tls.metrics", metrics_table, &metrics, labels, certificates, Port::HTTP_1)?;
-        Ok(Certificates { peers, client_port, metrics_port, expiries, lists, fingerprint, in_use })
+        let [for_peers, for_clients] = [&member, &client].map(|material| material.identity.chain()[0].clone());
+        Ok(Certificates {
+            peers,
+            client_port,
+            metrics_port,
+            for_peers,
+            for_clients,
+            expiries,
+            lists,
+            fingerprint,
+            in_use,
+        })
     }
 
     fn material(&self, name: &str, table: &PortTable, member: &TlsMaterial) -> Result<TlsMaterial, Error> {
@@ -147,7 +162,9 @@ impl Config {
         Certificate::all_in(&chain).map_err(|cause| unusable(&cert_key, cert, cause))?;
         Identity::from_pem(&chain, &self.read(&key_key, key)?).map_err(|cause| match cause {
             CredentialsError::Key(_) => {
-                self.error_at(&key_key, format!("{cause}; install the certificate and its key together"))
+                let files = format!("{} with {}", key.display(), cert.display());
+                let remedy = "install the certificate and its key together";
+                self.error_at(&key_key, format!("cannot use {files}: {cause}; {remedy}"))
             }
             _ => unusable(&key_key, key, cause),
         })
@@ -200,6 +217,11 @@ impl Config {
         const BOTH_USAGES: &str = "a member's certificate must allow both serverAuth and clientAuth";
         let (own, names, name) = (&member.identity.chain()[0], &self.tls.member_names, &self.name);
         let credentials = Credentials::new(&member.identity, verifier, names.clone()).map_err(|cause| {
+            if own.expires < SystemTime::now() {
+                let (path, date) = (self.tls.cert.display(), humantime::format_rfc3339_seconds(own.expires));
+                let remedy = format!("renew it, as with `epiraft cert renew {name}`, or check this machine's clock");
+                return self.error_at("tls.cert", format!("the certificate in {path} expired on {date}; {remedy}"));
+            }
             let remedy = match cause {
                 CredentialsError::Revoked => format!("get a new one from its CA, as with `epiraft cert renew {name}`"),
                 _ if !own.serves_and_dials() => BOTH_USAGES.to_owned(),

@@ -129,8 +129,10 @@ impl Reloader {
             spawn_blocking(move || (config.certificates_after(&before), config.fingerprint())).await?;
         // If the files changed again while they were read, skip this load. A later poll sees the change.
         if after == stable {
-            self.install(&certificates?, node);
-            tracing::info!("the certificate files have changed, and the new ones are now in use");
+            let certificates = certificates?;
+            self.install(&certificates, node);
+            let expiries = describe_expiries(&certificates);
+            tracing::info!("the certificate files have changed, and the new ones are now in use; {expiries}");
         }
         Ok(())
     }
@@ -196,9 +198,17 @@ impl Reloader {
             tracing::warn!("these changed settings need a restart: {}", Vec::from_iter(changed).join(", "));
         }
         self.config = Arc::new(config);
-        tracing::info!("reloaded the certificates");
+        tracing::info!("reloaded the certificates; {}", describe_expiries(&certificates));
         Ok(())
     }
+}
+
+/// Says when each certificate expires, so that an operator can confirm a renewal from the log.
+fn describe_expiries(certificates: &Certificates) -> String {
+    let describe = |&(label, expires): &(&str, SystemTime)| {
+        format!("the {label} certificate is valid until {}", humantime::format_rfc3339_seconds(expires))
+    };
+    Vec::from_iter(certificates.expiries.iter().map(describe)).join(", ")
 }
 
 /// Exports the certificates' expiry times as metrics, and logs the revocation lists and any certificate that expires

@@ -127,12 +127,14 @@ async fn a_half_finished_change_keeps_the_old_files_until_it_is_finished() {
     fs::write(cluster.path("n0/member.pem"), old).unwrap();
     cluster.edit_config(0, "[tls]", "[tls");
     cluster.until_logged(0, &["WARN", "the old ones stay in use", "certificate and its key together"]).await;
+    cluster.until_logged(0, &["the old ones stay in use", "member-key.pem with ", "member.pem: "]).await;
     assert!(open.is_served() && TlsClient::new(&cluster.client_tls()).is_served(&cluster.endpoint(0)));
 
     let expiry = || cluster.metric(0, r#"epiraft_certificate_expiry_timestamp_seconds{certificate="member"}"#);
     let before = expiry();
     fs::write(cluster.path("n0/member.pem"), new).unwrap();
     until("the new certificate is in use", async || expiry().is_some_and(|now| Some(now) < before)).await;
+    cluster.until_logged(0, &["are now in use; the member certificate is valid until 2"]).await;
 
     // Revoking creates a revocation list file, which did not exist when the member started.
     succeeds(&mut cert(&cluster, "revoke app")).await;

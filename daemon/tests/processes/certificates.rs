@@ -108,6 +108,7 @@ async fn a_renewal_keeps_the_hosts_and_shows_in_the_metric() {
     cluster.reload(0).await;
     assert_eq!(days_left(&cluster, "member"), 7.0);
     assert!(cluster.process(0).output().contains("the member certificate is valid only until"));
+    cluster.until_logged(0, &["reloaded the certificates; the member certificate is valid until 2"]).await;
 
     succeeds(&mut cert(&cluster, "client app")).await;
     assert!(admits(&cluster, 0, &holder(&cluster, "app")).await);
@@ -170,7 +171,50 @@ async fn mistakes_and_steps_out_of_order_are_refused() {
     succeeds(&mut cert(&cluster, "member n0 localhost --valid-for 1s")).await;
     until("it has expired", async || {
         let (code, output) = finish(epiraft().arg("check-config").arg(cluster.config(0)), "").await;
-        code == Some(78) && output.contains("expired")
+        code == Some(78) && output.contains("member.pem expired on 2") && output.contains("`epiraft cert renew n0`")
     })
     .await;
+    let listed = succeeds(&mut cert(&cluster, "list")).await;
+    assert!(listed.lines().all(|line| line.ends_with("  expired") == line.starts_with("member")), "{listed}");
+}
+
+#[tokio::test]
+async fn a_client_command_names_the_file_that_is_at_fault() {
+    let (cluster, other) = (secure(1).await, Cluster::of(1, Mode::default()).init().await);
+    for file in ["ca.pem", "client.pem", "client-key.pem"] {
+        fs::copy(other.path(file), cluster.path(&format!("old-{file}"))).unwrap();
+    }
+    let get = |ca: &str, cert: &str, key: &str| {
+        cluster.command(&format!("get key --cacert {ca}.pem --cert {cert}.pem --key {key}-key.pem"))
+    };
+    fails(&mut get("old-ca", "client", "client"), 1, "not from a CA in --cacert old-ca.pem").await;
+    let mismatch = "old-client-key.pem does not belong to the client certificate in client.pem";
+    fails(&mut get("ca", "client", "old-client"), 1, mismatch).await;
+    // The text depends on whether the client sees the member's alert before it sees the closed connection.
+    until("the client certificate is named", async || {
+        let (code, output) = finish(&mut get("ca", "old-client", "old-client"), "").await;
+        code == Some(1) && output.contains("--cert old-client.pem")
+    })
+    .await;
+    let metrics_port = cluster.metrics_endpoint(0);
+    fails(get("ca", "client", "client").env("EPIRAFT_ENDPOINTS", metrics_port), 1, "not its metrics port").await;
+}
+
+#[tokio::test]
+async fn check_config_warns_of_files_that_do_not_fit_together() {
+    let cluster = Cluster::of(1, Mode::default()).with("tls", "insecure_clients = false").init().await;
+    let check = async || succeeds(epiraft().args(["check-config", "--config"]).arg(cluster.config(0))).await;
+    let report = check().await;
+    assert!(!report.contains("warning"), "{report}");
+
+    let other = Cluster::of(1, Mode::default()).init().await;
+    succeeds(&mut cert(&other, "member n0 db.example.net")).await;
+    for file in ["n0/ca.pem", "n0/member.pem", "n0/member-key.pem"] {
+        fs::copy(other.path(file), cluster.path(file)).unwrap();
+    }
+    cluster.edit_config(0, "\npeer = ", "\npeer = '0.0.0.0:7' # ");
+    let report = check().await;
+    for words in ["clients see: db.example.net", "does not list 127.", "is from the CA of cluster", "has port 7, but"] {
+        assert!(report.contains(words), "{words}: {report}");
+    }
 }

@@ -150,6 +150,14 @@ impl Authority {
     }
 }
 
+impl Certificate {
+    /// The cluster id in the name of this certificate's issuer, or `None` if epiraft did not create that CA.
+    pub fn issuing_cluster(&self) -> Option<u64> {
+        let issuer = String::from(self.issuer.common_name().ok()??);
+        u64::from_str_radix(issuer.strip_prefix(NAME_PREFIX)?.get(..16)?, 16).ok()
+    }
+}
+
 /// Generates a P-256 key. The library's default, P-384, makes handshakes too slow when a large cluster starts all at
 /// once.
 fn new_key() -> Result<KeyPair, rcgen::Error> {

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use rustls::pki_types::CertificateDer;
+use rustls::pki_types::{CertificateDer, ServerName};
 use x509_cert::der::asn1::AnyRef;
 use x509_cert::der::oid::ObjectIdentifier;
 use x509_cert::der::oid::db::rfc4519::COMMON_NAME;
@@ -100,6 +100,12 @@ impl Certificate {
     /// must.
     pub fn serves_and_dials(&self) -> bool {
         Usage::BOTH.iter().all(|&usage| self.allows(usage))
+    }
+
+    /// Whether a client that dials `host`, a DNS name or an IP address, finds that host in this certificate.
+    pub fn covers(&self, host: &str) -> bool {
+        let Ok(host) = ServerName::try_from(host) else { return false };
+        webpki::EndEntityCert::try_from(&self.der).is_ok_and(|own| own.verify_is_valid_for_subject_name(&host).is_ok())
     }
 
     pub fn is_signed_by(&self, issuer: &Self) -> bool {

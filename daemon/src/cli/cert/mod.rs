@@ -5,7 +5,7 @@ pub mod issued;
 mod revoke;
 
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result, ensure};
 use clap::{Subcommand, ValueEnum};
@@ -156,7 +156,8 @@ fn list(folder: &CaFolder) -> Result<()> {
     let mut line = |kind: &str, Certificate { common_name, hosts, expires, serial_number, .. }: &Certificate| {
         let line = format!("{kind:<6}  until {}  {common_name}  {}", date(*expires), hosts.join(","));
         let suffix = revoked.remove(serial_number).map(|time| format!("  revoked {}", date(time)));
-        print_line(format_args!("{}{}", line.trim_end(), suffix.unwrap_or_default()));
+        let expired = if *expires < SystemTime::now() { "  expired" } else { "" };
+        print_line(format_args!("{}{expired}{}", line.trim_end(), suffix.unwrap_or_default()));
     };
     folder.trusted()?.iter().for_each(|authority| line("ca", authority));
     for holder in folder.holders()? {

@@ -1,7 +1,7 @@
 //! The connection flags of the client commands, and the rules for when a request may be retried on another endpoint.
 
 use std::cell::Cell;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::bail;
@@ -161,9 +161,15 @@ impl Endpoints {
         client::connect(endpoint, &tls).await.map_err(|error| match error {
             // rustls reports `InvalidContentType` when the server answers in plain text.
             ConnectError::Unreachable { .. } if error.to_string().contains("InvalidContentType") => {
-                Failure::NotServed(format!("{endpoint} does not use TLS; leave out --cacert, --cert and --key"))
+                Failure::NotServed(format!(
+                    "{endpoint} does not use TLS; check that this is the member's client port and not its metrics \
+                     port, or leave out --cacert, --cert and --key"
+                ))
             }
-            ConnectError::Unreachable { .. } => Failure::NotServed(error.to_string()),
+            ConnectError::Unreachable { endpoint, reason } => {
+                let reason = explain_tls(reason, self.cacert.as_deref(), self.cert.as_deref());
+                Failure::NotServed(ConnectError::Unreachable { endpoint, reason }.to_string())
+            }
             _ => Failure::Final(error.to_string()),
         })
     }
@@ -173,7 +179,7 @@ impl Endpoints {
         // A status has a source only if the connection failed. Any other status was sent by the member.
         if std::error::Error::source(status).is_some() {
             let hint = if self.cert.is_none() { " (if it uses TLS, give --cacert, --cert and --key)" } else { "" };
-            let cause = client::root_cause(status);
+            let cause = explain_tls(client::root_cause(status), self.cacert.as_deref(), self.cert.as_deref());
             return Failure::Unknown(format!("the connection to {endpoint} failed: {cause}{hint}"));
         }
         let reason = format!("{endpoint}: {}", status.message());
@@ -196,7 +202,61 @@ impl Endpoints {
     }
 }
 
+/// Rewrites the `cause` of a failed connection to say whose certificate is at fault and what to do. `ca` and `cert` are
+/// the values of `--cacert` and `--cert`. A cause that has nothing to do with certificates is returned unchanged.
+///
+/// The function matches on text, because the HTTP/2 library keeps only the text of a TLS error.
+fn explain_tls(cause: String, ca: Option<&Path>, cert: Option<&Path>) -> String {
+    const RENEW: &str = "get a new one with `epiraft cert renew NAME`";
+    const CURRENT: &str = "use the cluster's current files, which change with a restore or a rotation of the CA";
+    let has = |text: &str| cause.contains(text);
+    let Some(ca) = ca.map(Path::display) else { return cause };
+    match cert.map(|cert| format!("the client certificate (--cert {})", cert.display())) {
+        _ if has("UnknownIssuer") || has("BadSignature") => {
+            format!("the member's certificate is not from a CA in --cacert {ca}; {CURRENT}")
+        }
+        _ if has("certificate expired") => {
+            format!("the member's certificate has expired; check this machine's clock, or {RENEW} and install it there")
+        }
+        _ if has("not valid for name") => format!(
+            "the member's certificate does not list the host in --endpoints; dial a host that it lists, or reissue it \
+             with `epiraft cert member` ({cause})"
+        ),
+        Some(cert) if has("UnknownCA") => format!("the member does not trust the CA of {cert}; {CURRENT}"),
+        Some(cert) if has("CertificateExpired") => format!("{cert} has expired by the member's clock; {RENEW}"),
+        Some(cert) if has("CertificateRevoked") => format!("{cert} has been revoked; {RENEW}"),
+        // In TLS 1.3 the member checks the client's certificate after the client has finished its handshake, so the
+        // client often sees only the closed connection and not the alert.
+        Some(cert) if ["fatal alert", "closed", "broken pipe", "Broken pipe", "reset"].into_iter().any(has) => format!(
+            "{cause}; the member may have refused {cert} as expired, revoked or from an old CA. If so, the member's \
+             log gives the reason and the remedy"
+        ),
+        _ => cause,
+    }
+}
+
 async fn in_time<T>(endpoint: &str, call: impl Future<Output = T>) -> Result<T, Failure> {
     let outcome = tokio::time::timeout(RESPONSE_DEADLINE, call).await;
     outcome.map_err(|_| Failure::Unknown(format!("{endpoint}: no answer in {RESPONSE_DEADLINE:?}")))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_tls_error_says_whose_certificate_is_at_fault() {
+        let explain = |cause: &str| explain_tls(cause.into(), Some(Path::new("ca.pem")), Some(Path::new("app.pem")));
+        for (cause, expected) in [
+            ("invalid peer certificate: certificate expired: verification", "the member's certificate has expired"),
+            ("invalid peer certificate: certificate not valid for name", "does not list the host in --endpoints"),
+            ("received fatal alert: UnknownCA", "does not trust the CA of the client certificate (--cert app.pem)"),
+            ("received fatal alert: CertificateExpired", "(--cert app.pem) has expired"),
+            ("received fatal alert: CertificateRevoked", "(--cert app.pem) has been revoked"),
+            ("stream closed because of a broken pipe", "may have refused the client certificate (--cert app.pem)"),
+        ] {
+            assert!(explain(cause).contains(expected), "{cause}: {}", explain(cause));
+        }
+        assert_eq!(explain("Connection refused"), "Connection refused");
+    }
 }
