@@ -47,7 +47,9 @@ macro_rules! refusals {
 }
 
 refusals! {
-    CERTIFICATE = "certificate", "the certificate is missing, expired or not from this cluster's CA";
+    CERTIFICATE = "certificate", "the certificate is missing, expired or not from this cluster's CA"
+        => "the refused member's certificate is missing, expired or not from a CA that the refusing member trusts; \
+        run `epiraft check-config` on both members, and compare their `ca` files and their clocks";
     REVOKED = "revoked", "the certificate has been revoked";
     NOT_A_MEMBER = "not_a_member", "the certificate is not a member's: it needs a member's URI or a name from \
         [tls.members], and both serverAuth and clientAuth";
@@ -119,3 +121,14 @@ impl From<RefusalReason> for Refusal {
 pub const OTHER_INCARNATION: &str = Refusal::INCARNATION.reason;
 /// The `reason` of a refusal because two processes run as one member. An operator must act on it.
 pub const DUPLICATE_FOUND: &str = Refusal::DUPLICATE.reason;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_refused_certificate_has_a_remedy_in_the_log_and_its_released_text_on_the_wire() {
+        let refusal = Refusal::from_wire_text(b"the certificate is missing, expired or not from this cluster's CA");
+        assert!(refusal.unwrap().to_string().contains("run `epiraft check-config` on both members"));
+    }
+}

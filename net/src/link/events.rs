@@ -101,6 +101,9 @@ impl EventSender {
                      unless it persists: {refusal}"
                 );
             }
+            true if refusal == Refusal::CERTIFICATE => {
+                tracing::warn!(%address, "refused a peer connection: this member refused the peer, because {refusal}");
+            }
             true => tracing::warn!(%address, "refused a peer connection: {refusal}"),
             false => {}
         }

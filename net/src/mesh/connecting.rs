@@ -85,7 +85,8 @@ pub(crate) fn on_connection_lost(mesh: &Mesh, address: SocketAddr, cause: Connec
         }
         ConnectionError::ConnectionClosed(close) if is_tls_alert(close.error_code) => {
             let text = String::from_utf8_lossy(&close.reason);
-            Err(ConnectError::Other(format!("the peer refused this member's certificate: {text:?}")))
+            let remedy = "run `epiraft check-config` on both members, and compare their `ca` files and their clocks";
+            Err(ConnectError::Other(format!("the peer refused this member's certificate: {text:?}; {remedy}")))
         }
         ConnectionError::ApplicationClosed(close) if close.error_code == REFUSED => {
             let text = String::from_utf8_lossy(&close.reason);
