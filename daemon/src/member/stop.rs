@@ -59,7 +59,7 @@ pub fn start_failure(config: &Config, error: StartError) -> anyhow::Error {
         // A transient I/O error may go away with no operator's help, so use an exit code that makes the supervisor
         // retry.
         StartError::Folder { cause, .. } if cause.is_transient() => anyhow::anyhow!(
-            "{error}. This error does not mean that the data is damaged, so start the member again. If the error \
+            "{error}. This error is no sign of damage to the data, so start the member again. If the error \
              persists, repair the disk, or give the member an empty data folder while a majority of the others \
              serves"
         ),

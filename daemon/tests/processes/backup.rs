@@ -95,7 +95,7 @@ async fn snapshot_newest_picks_the_longest_log_and_refuses_backups_without_a_pos
         succeeds(snapshot("save", &cluster.path(name)).arg("--config").arg(cluster.config(member))).await;
     }
     assert_eq!(succeeds(&mut cluster.command("snapshot newest behind ahead behind")).await, "ahead\n");
-    fails(&mut cluster.command("snapshot newest behind live"), 1, "live does not say how far").await;
+    fails(&mut cluster.command("snapshot newest behind live"), 1, "live does not record where").await;
     fails(&mut cluster.command("snapshot newest behind absent"), 1, "cannot read absent").await;
 }
 

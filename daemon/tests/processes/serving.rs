@@ -124,5 +124,5 @@ async fn a_member_of_another_cluster_is_refused_and_counted() {
     let mut client = cluster.client(0).await;
     until("the other two serve", async || client.put("key", "value").await.is_ok()).await;
     assert_eq!(cluster.client(2).await.get_serializable("key").await.unwrap(), None);
-    assert!(cluster.process(2).output().contains("the cluster ids differ"));
+    assert!(cluster.process(2).output().contains("different cluster ids"));
 }

@@ -19,7 +19,7 @@ async fn users_and_roles_are_managed_and_authentication_goes_on_and_off() {
     until_ready_for_users(|line| cluster.command(line)).await;
     fails(&mut cluster.command("auth enable"), 1, "`epiraft user add root`").await;
     fails(&mut cluster.command("user add root"), 1, "the password is empty").await;
-    fails(&mut cluster.command("user add root:secret"), 1, "no `:`").await;
+    fails(&mut cluster.command("user add root:secret"), 1, "cannot contain `:`").await;
     fs::write(cluster.path("secret"), password("root") + "\n").unwrap();
     // While authentication is off, a command may log in as a user that does not exist yet.
     as_root(cluster, "user add root --new-password-file secret").await;

@@ -55,7 +55,10 @@ pub struct CaFolder {
 impl CaFolder {
     pub fn open(path: PathBuf, lifetime: Option<Duration>) -> Result<Self> {
         let shown = path.display();
-        ensure!(path.join(TRUSTED).exists(), "{shown} has no {TRUSTED}; name the folder that `init` wrote with --dir");
+        ensure!(
+            path.join(TRUSTED).exists(),
+            "{shown} has no {TRUSTED}; give --dir the folder that `init` or `snapshot restore` wrote"
+        );
         let lock = File::open(&path).with_context(|| format!("cannot open {shown}"))?;
         lock.lock().with_context(|| format!("cannot lock {shown}"))?;
         Ok(Self { path, lifetime, _lock: lock })
