@@ -61,7 +61,7 @@ pub(crate) enum Error {
     /// A membership change was refused.
     Change(ChangeError),
     /// A backup was requested from a member that holds no data yet.
-    NothingToSave,
+    NoDataToBackUp,
     TooLarge,
     TooManyRequests,
     NoLeader,
@@ -132,7 +132,7 @@ impl Error {
             Self::InvalidPriority => (Code::InvalidArgument, "a priority must be 1 to 255, or never", "invalid"),
             Self::Change(ChangeError::NotFound) => (Code::NotFound, change_text(ChangeError::NotFound), "not_found"),
             Self::Change(error) => (Code::FailedPrecondition, change_text(error), "invalid"),
-            Self::NothingToSave => (Code::Unavailable, "this member holds no data yet", "not_found"),
+            Self::NoDataToBackUp => (Code::Unavailable, "this member holds no data yet", "not_found"),
             Self::TooLarge => (Code::InvalidArgument, "request is too large", "too_large"),
             Self::TooManyRequests => (Code::ResourceExhausted, "too many requests", "too_many_requests"),
             Self::NoLeader => (Code::Unavailable, "no leader", "no_leader"),

@@ -29,14 +29,14 @@ impl Service {
         // quorum is lost, so a failed barrier only flags the backup as unconfirmed.
         let unconfirmed = self.freshness.short_barrier().await.is_err();
         if self.node.status().applied == Index(0) {
-            return Err(self.refuse(Error::NothingToSave));
+            return Err(self.refuse(Error::NoDataToBackUp));
         }
         let state = self.node.store().clone();
         // The client may have lost the root role in the entries that were applied during the barrier.
         let allowed = credential.rights(state.auth()).and_then(|rights| rights.root());
         allowed.map_err(|denial| self.refuse(denial.into()))?;
         if !self.freshness.may_reveal(&state) {
-            return Err(self.refuse(Error::NothingToSave));
+            return Err(self.refuse(Error::NoDataToBackUp));
         }
         let (header, runtime) = (self.header(state.revision()), Handle::current());
         let (sender, pieces) = mpsc::channel(QUEUED_PIECES);

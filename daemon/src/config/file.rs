@@ -198,7 +198,7 @@ pub struct Limits {
 }
 
 impl Limits {
-    pub fn checked(&self) -> api::Limits {
+    pub fn with_defaults(&self) -> api::Limits {
         let defaults = super::memory::default_limits();
         api::Limits {
             request_bytes: self.max_request_bytes.map_or(defaults.request_bytes, Bounded::get),

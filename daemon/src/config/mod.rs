@@ -198,7 +198,7 @@ impl Config {
             client_address,
             settings,
             retention,
-            limits: file.limits.checked(),
+            limits: file.limits.with_defaults(),
             logins: file.auth.logins(),
             etcd_series: file.metrics.etcd_series,
             joining: file.joining,

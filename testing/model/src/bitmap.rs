@@ -111,7 +111,7 @@ impl Member {
             term: protocol::Term(self.term.into()),
             matched: self.position(self.matched),
             held: self.position(self.matched.min(self.synced)),
-            counts_in_majority: true,
+            is_registered: true,
             ..LogProgress::default()
         }
     }

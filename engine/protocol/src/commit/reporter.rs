@@ -116,7 +116,7 @@ impl Reporter {
         }
         let own = (log_progress.held.index, log_progress.round);
         if std::mem::replace(&mut self.own, own) != own {
-            self.note(now, view.me, if log_progress.counts_in_majority { own } else { Default::default() });
+            self.note(now, view.me, if log_progress.is_registered { own } else { Default::default() });
         }
     }
 

@@ -20,7 +20,7 @@ impl Votes {
     /// The paper's Figure 3 tests the term of the entry at `next_commit` instead. After a change of leader that entry
     /// may be of an earlier term, and no member would ever vote.
     pub fn vote(&mut self, me: MemberId, log_progress: &LogProgress) {
-        if log_progress.counts_in_majority
+        if log_progress.is_registered
             && log_progress.held.term == log_progress.term
             && log_progress.held.index >= self.next_commit
         {

@@ -61,5 +61,5 @@ pub struct LogProgress {
     /// Whether this member's acknowledgements count towards a majority. They do once the membership in force at
     /// `matched` lists this member's current data folder. A folder that is not listed may lack the votes and entries
     /// that the member's previous folder held.
-    pub counts_in_majority: bool,
+    pub is_registered: bool,
 }

@@ -35,7 +35,7 @@ impl KnownMemberships<'_> {
     /// the last committed entry of this member's log, and `in_force` is the log's membership at that entry.
     pub fn is_foreign(&self, next: &Membership, last_committed: EntryIdentity, in_force: &Membership) -> bool {
         let committed = self.committed;
-        if let Some((incarnation, theirs)) = self.newest.incarnation_given(committed).zip(next.incarnation()) {
+        if let Some((incarnation, theirs)) = self.newest.valid_incarnation(committed).zip(next.incarnation()) {
             let is_missing_from_log = in_force.index() < next.index() && next.index() <= last_committed.position.index;
             // This member's committed membership may be ahead of its log, and `next` must agree with that entry too.
             let ahead = committed

@@ -250,7 +250,7 @@ impl Claims {
     pub fn new(own: &LocalMember, newest: &Membership, committed: &Membership) -> Self {
         let registered_folder = committed.named(&own.name).and_then(|member| member.folder);
         Self {
-            incarnation: newest.incarnation_given(committed),
+            incarnation: newest.valid_incarnation(committed),
             level: newest.level(),
             supported: own.supported,
             offered: own.offered,

@@ -189,7 +189,7 @@ impl Membership {
     /// The id in a new cluster's first membership is valid even before that is committed, because founding needs every
     /// member's vote, so no other founding can replace it. The id that an existing cluster gets when its feature level
     /// rises is valid only once it is committed.
-    pub fn incarnation_given(&self, committed: &Self) -> Option<IncarnationId> {
+    pub fn valid_incarnation(&self, committed: &Self) -> Option<IncarnationId> {
         if committed.is_founded() { committed.incarnation } else { self.incarnation }
     }
 

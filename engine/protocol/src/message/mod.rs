@@ -227,7 +227,7 @@ record! {
         pub round: Round,
         /// Whether this acknowledgement counts towards a majority, which it does once the follower's data folder is
         /// registered. Until then the leader uses it only to pace what it sends to the follower.
-        pub counts_in_majority: bool,
+        pub is_registered: bool,
     }
 }
 

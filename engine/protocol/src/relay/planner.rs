@@ -16,7 +16,7 @@ use crate::message::Subtree;
 use crate::view::View;
 use crate::{Index, MemberId, Round, Time};
 
-const MAX_CHECKPOINTS: usize = 256;
+const MAX_PROGRESS_RECORDS: usize = 256;
 /// A member that is late in acknowledging a round is kept as a leaf of the tree for a while. That time doubles with
 /// each repeat, at most this many times.
 const MAX_DOUBLINGS: u32 = 6;
@@ -33,7 +33,7 @@ const SMALL_CLUSTER: usize = 9;
 /// The leader's own progress at one moment. A member that has not reached the same progress within the allowed delay is
 /// late.
 #[derive(Clone, Copy, Debug)]
-struct Checkpoint {
+struct LeaderProgress {
     time: Time,
     index: Index,
     round: Round,
@@ -58,7 +58,7 @@ struct Suspicion {
 pub(super) struct TreePlanner {
     tree: Tree,
     /// The leader's recent progress, the oldest first.
-    checkpoints: VecDeque<Checkpoint>,
+    leader_progress: VecDeque<LeaderProgress>,
     suspicions: BTreeMap<MemberId, Suspicion>,
     slowness: Slowness,
     /// Whether a slow relay has been found since the last call of [`Self::inspect`].
@@ -114,7 +114,7 @@ impl TreePlanner {
         let slowness = Slowness::default();
         let conditions = Conditions { now, map, suspicions: &suspicions, slowness: &slowness };
         let (tree, grown) = (conditions.grow(view), (now, map.changes(), conditions.suspects()));
-        Self { tree, checkpoints: VecDeque::new(), suspicions, slowness, has_slow_relay: false, grown }
+        Self { tree, leader_progress: VecDeque::new(), suspicions, slowness, has_slow_relay: false, grown }
     }
 
     pub fn on_membership(&mut self, now: Time, map: &LinkMap, view: &View, out: &mut Effects) {
@@ -128,7 +128,7 @@ impl TreePlanner {
         self.tree = tree;
         // Forget the leader's earlier progress, so that a member is not found late under its new parent for a delay in
         // the old tree.
-        self.checkpoints.clear();
+        self.leader_progress.clear();
         out.event(Event::TreeChanged);
     }
 
@@ -175,8 +175,8 @@ impl TreePlanner {
         let allowed_delay = view.settings.heartbeat * 2 + (commit_time * 3).max(map.usual_round_trip() * 2);
         let has_slow_relay = std::mem::take(&mut self.has_slow_relay);
         let found_late = self
-            .overdue_checkpoint(now, progress_vector, allowed_delay, view)
-            .is_some_and(|checkpoint| self.suspect_late_members(now, checkpoint, progress_vector, allowed_delay, view));
+            .overdue_progress(now, progress_vector, allowed_delay, view)
+            .is_some_and(|expected| self.suspect_late_members(now, expected, progress_vector, allowed_delay, view));
         let conditions = Conditions { now, map, suspicions: &self.suspicions, slowness: &self.slowness };
         let (grown, changes, suspects) = self.grown;
         let map_changed = changes != map.changes();
@@ -211,38 +211,38 @@ impl TreePlanner {
     /// Records the leader's current progress as a checkpoint, and returns the newest checkpoint that every member
     /// should have reached by now. Two later checkpoints must exist, so that a pause of the leader itself does not make
     /// the other members look late.
-    fn overdue_checkpoint(
+    fn overdue_progress(
         &mut self,
         now: Time,
         progress_vector: &ProgressVector,
         allowed_delay: Duration,
         view: &View,
-    ) -> Option<Checkpoint> {
+    ) -> Option<LeaderProgress> {
         let (index, round) = progress_vector.of(view.me);
-        self.checkpoints.push_back(Checkpoint { time: now, index, round });
+        self.leader_progress.push_back(LeaderProgress { time: now, index, round });
         let overdue =
-            self.checkpoints.iter().rev().skip(2).find(|checkpoint| now - checkpoint.time >= allowed_delay).copied();
-        while self.checkpoints.len() > MAX_CHECKPOINTS
-            || self.checkpoints.front().zip(overdue).is_some_and(|(first, checkpoint)| first.time < checkpoint.time)
+            self.leader_progress.iter().rev().skip(2).find(|record| now - record.time >= allowed_delay).copied();
+        while self.leader_progress.len() > MAX_PROGRESS_RECORDS
+            || self.leader_progress.front().zip(overdue).is_some_and(|(first, record)| first.time < record.time)
         {
-            self.checkpoints.pop_front();
+            self.leader_progress.pop_front();
         }
         overdue
     }
 
-    /// Finds each member that has not reached the leader's progress at `checkpoint` although its parent has, and makes
+    /// Finds each member that has not reached the leader's progress at `expected` although its parent has, and makes
     /// it a suspect, so that new trees use it as a leaf. Returns whether any member became a suspect, or had its time
     /// as one extended.
     fn suspect_late_members(
         &mut self,
         now: Time,
-        checkpoint: Checkpoint,
+        expected: LeaderProgress,
         progress_vector: &ProgressVector,
         allowed_delay: Duration,
         view: &View,
     ) -> bool {
-        let silent = |member| progress_vector.of(member).1 < checkpoint.round;
-        let behind = |member| progress_vector.of(member).0 < checkpoint.index;
+        let silent = |member| progress_vector.of(member).1 < expected.round;
+        let behind = |member| progress_vector.of(member).0 < expected.index;
         let relays = |member| self.tree.edges.iter().any(|&(parent, _)| parent == member);
         let mut found_late = false;
         for &(parent, child) in &self.tree.edges {

@@ -314,9 +314,9 @@ impl Follower {
     /// Tells Commit of this log's progress, and sends the leader an acknowledgement if one is due. A further
     /// acknowledgement follows each sync until every matched entry is synced.
     fn report(&mut self, step: &mut Step) {
-        let LogProgress { term, held, round, counts_in_majority, .. } = self.publish_progress(step);
+        let LogProgress { term, held, round, is_registered, .. } = self.publish_progress(step);
         if let Some(leader) = self.ack_due_to {
-            step.out.send(leader, Message::Accepted(Acceptance { term, index: held.index, round, counts_in_majority }));
+            step.out.send(leader, Message::Accepted(Acceptance { term, index: held.index, round, is_registered }));
             if held.index == self.matched {
                 self.ack_due_to = None;
             }

@@ -36,7 +36,7 @@ const STALLED_DISK_TIMEOUTS: u32 = 2;
 #[derive(Debug)]
 pub(super) struct Leader {
     /// The index of this term's first entry, which is the no-op that Raft has a new leader append.
-    opening: Index,
+    first_of_term: Index,
     /// The random number that this leader puts in the first entry of its term, so that the logs of two leaders with the
     /// same term number can be told apart.
     nonce: Nonce,
@@ -83,7 +83,7 @@ impl Leader {
     ) -> Self {
         let last = step.log.last().index;
         let mut leader = Self {
-            opening: last.next(),
+            first_of_term: last.next(),
             nonce: Nonce(random.random()),
             incarnation: IncarnationId(random.random()),
             round: Round(0),
@@ -105,13 +105,13 @@ impl Leader {
         // Raft commits entries of earlier terms only behind an entry of the current term (section 5.4.2), so the leader
         // appends one at once. The first entry of a new cluster also registers the founders' data folders.
         let current = step.log.membership();
-        let opening = if current.is_founded() {
+        let first_entry = if current.is_founded() {
             if current.level() >= Level::INCARNATION { Body::TermStart(leader.nonce, None) } else { Body::Empty }
         } else {
             let founding = current.with_founders(|id| founders.get(&id).map(|grant| grant.folder));
             leader.level_entry(&founding, founders.values().map(|grant| grant.offered).min().unwrap_or_default(), step)
         };
-        leader.append(opening, step);
+        leader.append(first_entry, step);
         leader
     }
 
@@ -144,7 +144,7 @@ impl Leader {
     /// As Raft's single-server changes require, nothing happens until both the previous change and an entry of this
     /// term are committed.
     fn advance_membership(&mut self, step: &mut Step) {
-        if step.log.commit() < self.opening.max(step.log.membership().index()) || self.handover.stops_writes() {
+        if step.log.commit() < self.first_of_term.max(step.log.membership().index()) || self.handover.stops_writes() {
             return;
         }
         match self.changes.decide(self.round, step.leader_state()) {
@@ -493,7 +493,7 @@ impl Leader {
         if progress.index > self.sent_through {
             return;
         }
-        if progress.counts_in_majority {
+        if progress.is_registered {
             step.out.commit(commit::Input::Progress(progress.term, from, (progress.index, progress.round)));
             self.changes.on_answer(from, progress.index, progress.round);
             if self.changes.due().is_some() {
@@ -501,12 +501,11 @@ impl Leader {
             }
         }
         let (was_polling, next) = (!self.handover.stops_writes(), step.log.last().index.next());
-        if progress.counts_in_majority
-            && self.handover.begins_trial(step.now, from, progress, (next, self.round), step.view)
+        if progress.is_registered && self.handover.begins_trial(step.now, from, progress, (next, self.round), step.view)
         {
             self.append(Body::Empty, step);
             self.poll_candidates(step);
-        } else if progress.counts_in_majority && self.handover.on_answer(step.now, from, progress, step.view) {
+        } else if progress.is_registered && self.handover.on_answer(step.now, from, progress, step.view) {
             if progress.index == step.log.last().index {
                 step.out.send(from, Message::TimeoutNow(progress.term));
             } else if was_polling {
@@ -564,7 +563,7 @@ impl Leader {
             return;
         }
         let mut waiting = self.origins(entries);
-        if (1..=entries.len()).contains(&step.log.commit().next().excess_over(self.opening)) {
+        if (1..=entries.len()).contains(&step.log.commit().next().excess_over(self.first_of_term)) {
             waiting.extend(self.sessions.members());
         }
         waiting.remove(&step.view.me);

@@ -74,13 +74,13 @@ impl Step<'_> {
     /// `held`.
     fn log_progress(&self, matched: Index, held: Index, round: Round) -> commit::LogProgress {
         let position = |index| self.log.position(index).expect("a member holds only what is in its log");
-        let counts_in_majority = self.log.membership_at(matched).is_registered(self.view.me, self.view.own.folder);
+        let is_registered = self.log.membership_at(matched).is_registered(self.view.me, self.view.own.folder);
         commit::LogProgress {
             term: self.term(),
             matched: position(matched),
             held: position(held),
             round,
-            counts_in_majority,
+            is_registered,
         }
     }
 
