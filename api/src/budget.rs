@@ -143,8 +143,11 @@ impl Budget {
         Charge::new(Some(self.clone()), None, bytes)
     }
 
-    /// Updates how much the budget counts for compacted records that unfinished responses keep alive. `compacted` is
-    /// the store's compaction revision, and `freed` is the value of [`kv::Store::freed`]. Call this periodically.
+    /// Charges the budget for the records that compaction has dropped from the store, but that an unfinished response
+    /// still keeps in memory. Call this periodically.
+    ///
+    /// `compacted` is the store's compaction revision. `freed` is the total size of the records that compaction has
+    /// dropped since the store was loaded, from [`kv::Store::freed`].
     pub fn on_compacted(&self, compacted: Revision, freed: u64) {
         let pins = &mut *self.pins.lock();
         pins.all.retain(|pin| pin.strong_count() > 0);

@@ -8,8 +8,10 @@ use protocol::{Claims, Level, LocalMember, Member, Membership, Role};
 
 use crate::shared::state::Shared;
 
-/// The members that this member keeps links to, which are those in the newest or in the committed membership. `seed` is
-/// the peer list of the config file.
+/// The members that this member keeps links to, which are those in the newest or in the committed membership.
+///
+/// `seed` is the `[[peers]]` list of the config file, and adds no members. Where `seed` gives a member another address
+/// than the membership does, that address is dialled as a fallback.
 pub fn peers(newest: &Membership, committed: &Membership, seed: &Membership) -> Vec<net::Peer> {
     let leaving = committed.members().iter().filter(|member| newest.named(&member.name).is_none());
     let peer = |member: &Member| net::Peer {

@@ -57,8 +57,8 @@ impl Node {
             // Stay until the successor leads. The election may need this member's vote, and the writes of this member's
             // clients have to be forwarded to the new leader.
             self.wait_until(|| self.status().leader.is_some_and(|leader| leader != me)).await;
-            // Closing the links gives every other member work to do. Pause first, so that this work does not delay the
-            // writes that queued up during the hand-over.
+            // When the links close, every peer updates its map of links and its routes. Pause first, so that those
+            // updates do not delay the writes that queued up during the hand-over.
             tokio::time::sleep(self.0.election_timeout / 5).await;
         }
         self.0.byte_limit.close();

@@ -384,7 +384,8 @@ impl WatchStream {
     async fn begin_progress(&mut self, requested: bool) {
         let revision = self.service.revision();
         // A watch that starts after this member's revision may have been resumed from a member that is further ahead.
-        // This member catches up first, so that the report does not name an older revision than the client has seen.
+        // This member catches up first, so that the progress notification does not name an older revision than the
+        // client has seen.
         let is_ahead = requested && self.watches.values().any(|watch| watch.start > revision);
         if is_ahead && self.service.node.read_barrier().await.is_err() {
             return;

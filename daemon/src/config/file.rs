@@ -198,6 +198,7 @@ pub struct Limits {
 }
 
 impl Limits {
+    /// Returns the limits of the API, with a default for each limit that the config file does not set.
     pub fn with_defaults(&self) -> api::Limits {
         let defaults = super::memory::default_limits();
         api::Limits {

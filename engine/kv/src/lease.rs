@@ -108,8 +108,9 @@ impl Leases {
         Some(countdown)
     }
 
-    /// Resets a lease's countdown to `seconds`, to start at the second tick from now. It creates the lease if there is
-    /// none.
+    /// Resets a lease's countdown to `seconds`, and creates the lease if there is none. The countdown starts at the
+    /// second tick from now. The first tick may have been timed before the client's request, so counting it could
+    /// expire the lease early; the module comment explains how.
     pub fn restart(&mut self, lease: LeaseId, seconds: i64) {
         self.insert(lease, Countdown { seconds, running: false, due: self.ticks.saturating_add(2) });
     }

@@ -66,7 +66,8 @@ impl Verifier {
         Self { demands_certificate, ..self.clone() }
     }
 
-    /// Makes this a verifier for the certificates of members.
+    /// Makes this a verifier for the certificates of members. Such a verifier requires the CAs in a chain to allow both
+    /// client and server usage, and does not check the host name.
     pub(crate) fn for_peers(self) -> Self {
         Self { is_for_peers: true, ..self }
     }

@@ -58,8 +58,8 @@ pub struct LogProgress {
     pub held: Position,
     /// The last round that this member has seen.
     pub round: Round,
-    /// Whether this member's acknowledgements count towards a majority. They do once the membership in force at
-    /// `matched` lists this member's current data folder. A folder that is not listed may lack the votes and entries
+    /// Whether the membership in force at `matched` records the id of this member's current data folder. If not, this
+    /// member's acknowledgements do not count towards a majority, because the folder may lack the votes and entries
     /// that the member's previous folder held.
     pub is_registered: bool,
 }

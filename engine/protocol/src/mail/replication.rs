@@ -33,8 +33,9 @@ pub enum Input {
     StartRound(Term, Round),
     /// Commit has raised the commit index.
     Committed(Term, Index),
-    /// Commit needs an entry after this index, in mode `gossip-commit`. The commit of that entry proves that this
-    /// member still leads, so that a linearizable read may be served.
+    /// In mode `gossip-commit`, the Commit machine asks the leader to append an empty entry, unless the log already
+    /// goes past this index. Once an entry past the index is committed, this member is known to still lead, and may
+    /// serve a linearizable read.
     Barrier(Term, Index),
     /// Commit has not heard from a majority for a while, and asks the leader to send each follower a direct heartbeat.
     Probe(Term),

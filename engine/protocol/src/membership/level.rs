@@ -14,7 +14,10 @@ pub struct Level(pub u16);
 impl Level {
     /// The formats and messages that release 0.1.0 can read.
     pub const FIRST: Self = Self(1);
-    /// Adds the cluster incarnation id, a nonce for each term, and log segments that record how far they were synced.
+    /// Adds three things:
+    /// - the cluster incarnation id, a random id that tells apart two foundings of a cluster;
+    /// - a nonce for each term, a random number that tells apart two leaders with the same term number;
+    /// - log segments that record how far they were synced.
     pub const INCARNATION: Self = Self(2);
     /// Adds users and roles, and commands that name the principal who sent them.
     pub const AUTH: Self = Self(3);

@@ -48,18 +48,28 @@ impl LocalMember {
 }
 
 record! {
-    /// What a member tells the leader about itself. Without an `offer`, it asks the leader to register this data folder
-    /// and client URL, and to promote the member if it is joining.
+    /// What a follower tells the leader about itself. The message has four purposes.
+    ///
+    /// Without an `offer` it is a request, which the leader queues in `MembershipChanges::on_registration`. The
+    /// sender's row in the membership decides which request it is:
+    /// 1. *Register a folder*: the row has another data folder or client URL than this message, or no folder.
+    /// 2. *Ask for promotion*: the row has this folder, and the role `Joining`. The leader makes the sender a voter.
+    ///
+    /// With an `offer` it asks for no change to that row. The leader uses every such message for both of these:
+    /// 3. *Offer a feature level*: `offers` raises the cluster's level once the members allow it.
+    /// 4. *Report after a restart*: Commit compares `matched` with what the sender has acknowledged before, to detect
+    ///    lost entries.
+    ///
+    /// `Follower::register` sends the first three, and `Follower::prepare_restart_report` builds the fourth.
     pub struct Registration {
         pub term: Term,
         pub folder: FolderId,
         pub client_url: String,
         /// The sender's log matches the leader's up to this index.
         pub matched: Index,
-        /// The feature level that the sender offers to run at. Only a member whose data folder is already registered
-        /// sets this field, and the message then asks for no registration. A member sends an offer after each start, so
-        /// that the leader can tell from `matched` whether it has lost entries. It repeats the offer for as long as the
-        /// cluster's level is lower.
+        /// The feature level that the sender offers to run at. It is set in an offer and in a report after a restart,
+        /// which only a member with a registered data folder sends. It is `None` in a request for registration or
+        /// promotion.
         pub offer: Option<Offer> = None,
     }
 }

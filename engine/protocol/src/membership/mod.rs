@@ -12,6 +12,17 @@
 //! | `adoption` | what a member does with a newer committed membership |
 //! | `stop` | why a member stops by itself |
 //! | `handshake` | whether two members may keep a link to each other |
+//!
+//! | question | where it is decided |
+//! |---|---|
+//! | May a member be added or removed? | `Change::applied_to` in `change` checks the request. `MembershipChanges::decide` in `queue` then checks that enough voters are up, if the change affects who votes. |
+//! | When has a new member caught up? | The follower decides, in `Follower::on_append` in `replication/follower.rs`. It then sends the leader a [`Registration`]. |
+//! | When is a joining member promoted to a voter? | After that message, in `queue`: `register_new_folders` registers its data folder, and `next_registration_change` promotes it. |
+//! | When is a learner promoted? | Only when an operator asks, in `Change::applied_to`. |
+//! | Whose vote counts? | `Membership::counts_in_majority` in `members`, and `Membership::elects` in `founding`. |
+//! | When does a voter lose its vote? | When `queue` unregisters its data folder: in `next_registration_change` if it has a new folder, and in `unregister_next_regressed` if Commit has found that it lost entries. |
+//! | When does it regain its vote? | When it has caught up and sent a [`Registration`], in `register_new_folders`. |
+//! | When does a removed member stop? | When it learns of the committed membership that removes it, in `adoption`. |
 
 pub(crate) mod adoption;
 mod change;

@@ -76,7 +76,8 @@ impl MembershipChanges {
         self.requests.push_back((session, request_id, change));
     }
 
-    /// Queues a member's request to be registered, unless the membership does not list that member.
+    /// Queues a member's request to be registered or promoted, unless the membership does not list that member. A
+    /// follower sends the request from `Follower::register`, once it has caught up.
     pub fn on_registration(&mut self, from: MemberId, registration: Registration, leader: LeaderState) {
         if leader.membership.member(from).is_some() {
             self.registrations.insert(from, registration);
@@ -179,12 +180,17 @@ impl MembershipChanges {
         Some(next)
     }
 
-    /// Returns the membership for the next registration that [`Self::register_new_folders`] could not complete. That
-    /// membership promotes a joining member to a voter, or unregisters the old data folder of a member that has a new
-    /// one.
+    /// Promotes a joining member, or starts to replace a member's data folder. Returns the membership that does so for
+    /// the next request that [`Self::register_new_folders`] has left in the queue. Offers of a feature level and
+    /// reports after a restart never enter that queue.
     ///
-    /// The new folder is registered only after this change has been committed without that member's help, because a
-    /// vote from the old folder may still be on its way to a candidate.
+    /// If the request names the registered folder, it *asks for promotion*, and the joining member becomes a voter. The
+    /// follower itself decides that it has caught up, in `Follower::on_append` (`replication/follower.rs`).
+    /// [`Self::decide`] then waits for that follower to acknowledge the commit index.
+    ///
+    /// If the request names another folder, it asks to *register a folder*, and this change only unregisters the old
+    /// one. The new folder is registered only after this change has been committed without that member's help, because
+    /// a vote from the old folder may still be on its way to a candidate.
     fn next_registration_change(&mut self, current: &Membership, me: MemberId) -> Option<Membership> {
         self.registrations.remove(&me);
         let (id, registration) = self.registrations.pop_first()?;

@@ -201,7 +201,8 @@ record! {
         pub commit: Index,
         /// In a direct message, the number of the leader's current attempt to find where this follower's log matches
         /// its own. A refusal repeats the number, so that the leader can recognise the refusals of an earlier attempt.
-        /// It is 0 in a round.
+        /// The number is 0 in a round, and in a heartbeat to a follower that the leader is not sending entries to
+        /// directly.
         pub attempt: u32,
         /// In mode `gossip-commit`, the commit votes that the sender knows of. Each member that passes the round on
         /// replaces them with the votes that it knows of, which include its own.
@@ -225,8 +226,9 @@ record! {
         pub index: Index,
         /// The last round that the follower has seen.
         pub round: Round,
-        /// Whether this acknowledgement counts towards a majority, which it does once the follower's data folder is
-        /// registered. Until then the leader uses it only to pace what it sends to the follower.
+        /// Whether the membership records the id of the follower's data folder. If not, the leader uses this
+        /// acknowledgement only to pace what it sends to the follower. If so, the acknowledgement counts towards a
+        /// majority, provided that the follower is a voter.
         pub is_registered: bool,
     }
 }

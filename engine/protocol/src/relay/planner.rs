@@ -30,8 +30,7 @@ const SUSPECT_TIMEOUTS: u32 = 5;
 const LOST_BY_MANY: usize = 3;
 const SMALL_CLUSTER: usize = 9;
 
-/// The leader's own progress at one moment. A member that has not reached the same progress within the allowed delay is
-/// late.
+/// The leader's log index and round at one moment. A member that has not reached both within the allowed delay is late.
 #[derive(Clone, Copy, Debug)]
 struct LeaderProgress {
     time: Time,
@@ -208,9 +207,11 @@ impl TreePlanner {
         true
     }
 
-    /// Records the leader's current progress as a checkpoint, and returns the newest checkpoint that every member
-    /// should have reached by now. Two later checkpoints must exist, so that a pause of the leader itself does not make
-    /// the other members look late.
+    /// Records the leader's current log index and round. Returns the newest such record that is at least
+    /// `allowed_delay` old: a member that has not reached that record is late.
+    ///
+    /// The two newest records are never returned, because after a pause of the leader they can be old although no
+    /// member has had time to answer.
     fn overdue_progress(
         &mut self,
         now: Time,

@@ -145,6 +145,8 @@ impl Follower {
                 step.out.send(leader, Message::Refused(refusal));
             }
         }
+        // This member has *caught up* once its log matches the leader's up to the leader's commit index. Only then does
+        // it ask to be registered or promoted, so that a new voter does not hold up commits.
         if self.matched >= commit {
             self.register(leader, step);
         }
@@ -156,9 +158,15 @@ impl Follower {
         }
     }
 
-    /// Asks the leader to register this data folder, or to promote this member to a voter, for as long as the
-    /// membership in the log shows that to be needed. After that, offers to run at a higher feature level for as long
-    /// as the cluster's level is below this member's.
+    /// Sends the leader a [`Registration`] if one is needed, and repeats it at intervals. Call this only when this
+    /// member has caught up.
+    ///
+    /// The message carries no offer while the membership lacks this data folder or client URL (*register a folder*), or
+    /// lists this member as joining (*ask for promotion*). The leader decides those two requests in
+    /// `membership/queue.rs`, in `register_new_folders` and `next_registration_change`.
+    ///
+    /// After that, the message carries an offer for as long as the cluster's feature level is below this member's
+    /// (*offer a feature level*). The message's fourth purpose is in [`Self::prepare_restart_report`].
     fn register(&mut self, leader: MemberId, step: &mut Step) {
         let (own, settings, members) = (&step.view.own, &step.view.settings, step.log.membership_at(self.matched));
         let (offer, interval) = match own.needs_registration(step.view.me, members) {

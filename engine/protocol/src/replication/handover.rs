@@ -1,5 +1,6 @@
 //! Chooses the successor in a *hand-over*, which is Raft's leadership transfer. A hand-over starts when the leader is
-//! asked to step down, or when a member of higher priority is able to lead.
+//! asked to step down, when its disk stalls, when it is to be removed from the cluster, or when a member of higher
+//! priority is able to lead.
 //!
 //! In the Raft thesis (section 3.10) the leader stops taking writes first. Here it first polls the candidates while
 //! writes continue. It stops writes only for a candidate that has just replied and is nearly up to date, so a dead or

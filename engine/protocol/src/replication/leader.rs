@@ -184,6 +184,9 @@ impl Leader {
             Input::Peer(from, Message::Refused(refusal)) => self.on_refused(from, refusal, step),
             Input::Peer(from, Message::Pull(pull)) => pull::serve(from, pull, self.sent_through, step),
             Input::Peer(from, Message::Registration(registration)) => {
+                // A message without an offer asks for registration or promotion. A message with one is both an offer of
+                // a feature level and a report of how far the sender's log reaches. See `Follower::register` for the
+                // sender.
                 match registration.offer {
                     None => self.changes.on_registration(from, registration, step.leader_state()),
                     Some(offer) if step.view.membership.is_registered(from, registration.folder) => {

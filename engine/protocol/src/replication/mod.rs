@@ -487,7 +487,8 @@ impl Replication {
     }
 }
 
-/// Collects the facts that `membership::adoption` needs in order to judge a committed membership.
+/// Collects this member's identity and its current memberships. `membership::adoption` compares a committed membership
+/// with them, to decide whether that membership is already known, replaces this member's own, or removes this member.
 fn known_memberships<'a>(view: &'a View, committed: &'a Membership) -> KnownMemberships<'a> {
     KnownMemberships { me: view.me, own: &view.own, newest: &view.membership, committed }
 }
