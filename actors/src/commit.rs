@@ -65,10 +65,10 @@ impl MachineActor for CommitActor {
             Event::LogRegressed { member, acknowledged, holds } => {
                 shared.metrics.log_regressions.inc();
                 tracing::warn!(
-                    "{} acknowledged log entry {acknowledged} earlier, but its log now ends at entry {holds}. Either \
-                     its data folder was rolled back, or its disk loses synced writes: find out which. The leader is \
-                     sending it the missing entries. Until it has them it does not vote, provided that the other \
-                     members are a majority without it",
+                    "{} acknowledged log entry {acknowledged} earlier, but now reports that it holds the leader's log \
+                     only up to entry {holds}. Either its data folder was rolled back, or its disk loses synced \
+                     writes: find out which. It is being sent the missing entries. Until it has them it does not \
+                     vote, provided that the other members are a majority without it",
                     shared.name(member)
                 );
             }

@@ -67,8 +67,8 @@ impl MachineActor for RelayActor {
             Event::Relayed => shared.metrics.messages_relayed.inc(),
             Event::TreeChanged => shared.metrics.tree_changes.inc(),
             Event::SlowRelay(member) => tracing::warn!(
-                "{} has been acknowledging entries much more slowly than the other members, so it will no longer \
-                 relay entries to them; check its CPU, disk and network",
+                "{} has been acknowledging entries much more slowly than the other members, so the leader avoids \
+                 relaying entries through it until it is quick again; check its CPU, disk and network",
                 shared.name(member)
             ),
             Event::Topology(topology) => drop(shared.topology.send_replace(topology)),

@@ -86,7 +86,7 @@ fn recover(options: &Options) -> Result<(Folder, Opened<Folder, kv::Store>), sto
     if let Some(damage) = &opened.damage {
         tracing::error!(
             "{damage}. The files of the data folder have been renamed to `damaged-*`, and this member starts empty. \
-             It cannot vote until it has caught up from a majority of intact members. If there is no such majority, \
+             It cannot vote until it has caught up, for which the intact voters must be a majority. If they are not, \
              restore a backup with `epiraft snapshot restore`"
         );
     }

@@ -95,7 +95,10 @@ impl MembershipHooks {
             self.shared.metrics.feature_level.set(level.0.into());
             if let Some(incarnation) = incarnation {
                 self.shared.metrics.incarnation.with_label_values(&[incarnation.to_string()]).set(1);
-                tracing::info!("the cluster is at feature level {level}, and its cluster incarnation is {incarnation}");
+                tracing::info!(
+                    "the cluster is at feature level {level}; its incarnation id, which is random and the same on all \
+                     its members, is {incarnation}"
+                );
             }
             if level > self.own.offered {
                 tracing::warn!(

@@ -34,7 +34,8 @@ impl TimerCheck {
             *warned = Some(Instant::now());
             tracing::warn!(
                 "the round trip to {peer} is {round_trip:.0?}, which is too long for {}. Under [replication] in the \
-                 config file, raise each named timeout to at least {needed:.0?}, or set profile = \"wan\"",
+                 config file, raise each named timeout to at least {needed:.0?}, and restart this member. Setting \
+                 profile = \"wan\" raises the timeouts that the file does not set",
                 short.join(" and ")
             );
         }

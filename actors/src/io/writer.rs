@@ -84,8 +84,8 @@ fn write(log: &mut Log<Folder>, group: &[Write], health: &Health) -> io::Result<
             Err(error) if storage::is_full(&error) => {
                 if health.set_disk_full(true) {
                     tracing::error!(
-                        "the disk is full, so this member acknowledges no writes. Free some space on the disk of its \
-                         data folder, and it resumes by itself: {error}"
+                        "the disk is full, so this member cannot store or acknowledge new log entries. Free some \
+                         space on the disk of its data folder, and it resumes by itself: {error}"
                     );
                 }
                 if !log.remove_covered_segment()? {

@@ -24,8 +24,8 @@ pub(crate) fn start(
 ) -> (Arc<Service>, JoinSet<()>) {
     if logins.recovery_hash.is_some() {
         tracing::warn!(
-            "`recovery_hash` is set, so this member accepts a second password for root; remove the setting once \
-             you have reset root's password"
+            "`recovery_hash` is set, so this member accepts a second password for root; once you have reset root's \
+             password, remove the setting and restart this member"
         );
     }
     let (renewals, renewer) = RenewalQueue::new(node.clone());

@@ -53,8 +53,8 @@ impl Service {
         };
         if matched > 0 {
             tracing::warn!(
-                "the client at {} logged in as root with the recovery password that `recovery_hash` sets; \
-                 remove that setting once root's password has been reset",
+                "the client at {} logged in as root with the recovery password that `recovery_hash` sets; once root's \
+                 password has been reset, remove that setting and restart this member",
                 credential.client.ip()
             );
         }

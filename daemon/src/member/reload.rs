@@ -79,8 +79,8 @@ impl Reloader {
             (None, _) if address.ip().is_loopback() => return,
             (None, true) => {
                 return tracing::warn!(
-                    "passwords and tokens reach {address} unencrypted, because `insecure_clients` is set; remove it \
-                     to turn TLS on"
+                    "passwords and tokens reach {address} unencrypted, because `insecure_clients` is set; to turn TLS \
+                     on, remove that setting and restart this member"
                 );
             }
             (None, false) => "`insecure_clients` is set".to_owned(),
@@ -180,8 +180,9 @@ impl Reloader {
         let mut changed = changed_keys("", &self.started_with, &config.as_written());
         if changed.remove("peers") {
             tracing::warn!(
-                "[[peers]] has changed in the config file, which has no effect: it only founds a cluster. To change \
-                 the members of a running cluster, use `epiraft member`"
+                "[[peers]] has changed in the config file. That does not change the members of a founded cluster; use \
+                 `epiraft member` for that. After a restart, this member also tries the listed addresses for peers \
+                 that do not answer at their registered address"
             );
         }
         // Changes under [tls] are in effect already. The exception is turning a port's TLS on or off, which needs a

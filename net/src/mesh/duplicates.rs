@@ -21,7 +21,7 @@ pub(crate) fn reject(mesh: &Mesh, slot: &Slot, kept: &Link, rejected: &Link, mus
     if mesh.events.count_refusal(Refusal::DUPLICATE) {
         tracing::warn!(
             "two processes run as member {name}: the one at {kept_at} keeps its link, and the duplicate (twin) at \
-             {rejected_at} is refused. Stop one of the two"
+             {rejected_at} is refused. Unless the duplicate stops by itself, stop one of the two"
         );
     }
     if kept.address_kind().max(rejected.address_kind()) == AddressKind::Unknown {
@@ -41,14 +41,21 @@ pub(crate) fn on_connection_closed(mesh: &Mesh, cause: &ConnectionError) {
     if let ConnectionError::ApplicationClosed(close) = cause
         && close.error_code == DUPLICATE
     {
+        let must_stop = mesh.find_slot(Slot::has_other_configured_address).is_none();
         if mesh.events.count_refusal(Refusal::DUPLICATE) {
+            let outcome = if must_stop {
+                "This process stops; before you start it again, stop the other one"
+            } else {
+                "This process keeps running, because the addresses in its [[peers]] suggest that the cluster has \
+                 moved; stop one of the two"
+            };
             tracing::error!(
-                "a peer has refused this process as a duplicate, because another process runs as the same member; stop \
-                 one of the two. The peer reports: {:?}",
+                "a peer has refused this process as a duplicate, because another process runs as the same member. \
+                 {outcome}. The peer reports: {:?}",
                 String::from_utf8_lossy(&close.reason)
             );
         }
-        if mesh.find_slot(Slot::has_other_configured_address).is_none() {
+        if must_stop {
             mesh.events.send(Event::Duplicate);
         }
     }

@@ -102,8 +102,8 @@ fn enlarge_buffers(socket: &UdpSocket) {
     let granted = sockopt::socket_recv_buffer_size(socket).unwrap_or(0);
     if granted < SOCKET_BUFFER_BYTES {
         tracing::warn!(
-            "the UDP receive buffer is only {granted} bytes, so packets may be lost under load; \
-             set the sysctls net.core.rmem_max and net.core.wmem_max to {SOCKET_BUFFER_BYTES}"
+            "the UDP receive buffer is only {granted} bytes, so packets may be lost under load; set the sysctls \
+             net.core.rmem_max and net.core.wmem_max to {SOCKET_BUFFER_BYTES}, and restart this member"
         );
     }
 }
