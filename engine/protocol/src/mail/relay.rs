@@ -47,11 +47,14 @@ pub enum Input {
         /// Whether the log has entries that did not fit into this round.
         more: bool,
     },
-    /// Commit on the leader gives its commit index, and the last round that a majority has answered.
+    /// The leader's Commit machine reports the commit index, and the last round that a majority has answered. The pacer
+    /// uses both to decide when the next round starts.
     QuorumReached { term: Term, commit: Index, confirmed: Round },
-    /// Commit on the leader gives the progress of every member, from which Relay finds the relays that have failed.
+    /// The leader's Commit machine reports the progress of every member, from which Relay finds the relays that have
+    /// failed.
     ProgressVector(Term, ProgressVector),
-    /// Commit on the leader says how long each member has taken to acknowledge rounds since the previous `Delays`.
+    /// The leader's Commit machine reports how long each member has taken to acknowledge rounds since the previous
+    /// `Delays`.
     Delays(Term, BTreeMap<MemberId, Duration>),
 }
 

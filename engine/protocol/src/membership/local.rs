@@ -52,13 +52,13 @@ record! {
     ///
     /// Without an `offer` it is a request, which the leader queues in `MembershipChanges::on_registration`. The
     /// sender's row in the membership decides which request it is:
-    /// 1. *Register a folder*: the row has another data folder or client URL than this message, or no folder.
-    /// 2. *Ask for promotion*: the row has this folder, and the role `Joining`. The leader makes the sender a voter.
+    /// - *Register a folder*: the row has another data folder or client URL than this message, or no folder.
+    /// - *Ask for promotion*: the row has this folder, and the role `Joining`. The leader makes the sender a voter.
     ///
     /// With an `offer` it asks for no change to that row. The leader uses every such message for both of these:
-    /// 3. *Offer a feature level*: `offers` raises the cluster's level once the members allow it.
-    /// 4. *Report after a restart*: Commit compares `matched` with what the sender has acknowledged before, to detect
-    ///    lost entries.
+    /// - *Offer a feature level*: `offers` raises the cluster's level once the members allow it.
+    /// - *Report after a restart*: Commit compares `matched` with what the sender has acknowledged before, to detect
+    ///   lost entries.
     ///
     /// `Follower::register` sends the first three, and `Follower::prepare_restart_report` builds the fourth.
     pub struct Registration {
