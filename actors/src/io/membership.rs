@@ -8,8 +8,10 @@ use protocol::{Claims, Level, LocalMember, Member, Membership, Role};
 
 use crate::shared::state::Shared;
 
-/// The members that this member keeps links to, which are those in the newest or in the committed membership. `seed` is
-/// the peer list of the config file.
+/// The members that this member keeps links to, which are those in the newest or in the committed membership.
+///
+/// `seed` is the `[[peers]]` list of the config file, and adds no members. Where `seed` gives a member another address
+/// than the membership does, that address is dialled as a fallback.
 pub fn peers(newest: &Membership, committed: &Membership, seed: &Membership) -> Vec<net::Peer> {
     let leaving = committed.members().iter().filter(|member| newest.named(&member.name).is_none());
     let peer = |member: &Member| net::Peer {
@@ -93,7 +95,10 @@ impl MembershipHooks {
             self.shared.metrics.feature_level.set(level.0.into());
             if let Some(incarnation) = incarnation {
                 self.shared.metrics.incarnation.with_label_values(&[incarnation.to_string()]).set(1);
-                tracing::info!("the cluster is at feature level {level}, and its cluster incarnation is {incarnation}");
+                tracing::info!(
+                    "the cluster is at feature level {level}; its incarnation id, which is random and the same on all \
+                     its members, is {incarnation}"
+                );
             }
             if level > self.own.offered {
                 tracing::warn!(

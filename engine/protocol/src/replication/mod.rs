@@ -74,13 +74,13 @@ impl Step<'_> {
     /// `held`.
     fn log_progress(&self, matched: Index, held: Index, round: Round) -> commit::LogProgress {
         let position = |index| self.log.position(index).expect("a member holds only what is in its log");
-        let counts_in_majority = self.log.membership_at(matched).is_registered(self.view.me, self.view.own.folder);
+        let is_registered = self.log.membership_at(matched).is_registered(self.view.me, self.view.own.folder);
         commit::LogProgress {
             term: self.term(),
             matched: position(matched),
             held: position(held),
             round,
-            counts_in_majority,
+            is_registered,
         }
     }
 
@@ -487,7 +487,8 @@ impl Replication {
     }
 }
 
-/// Collects the facts that `membership::adoption` needs in order to judge a committed membership.
+/// Collects this member's identity and its current memberships. `membership::adoption` compares a committed membership
+/// with them, to decide whether that membership is already known, replaces this member's own, or removes this member.
 fn known_memberships<'a>(view: &'a View, committed: &'a Membership) -> KnownMemberships<'a> {
     KnownMemberships { me: view.me, own: &view.own, newest: &view.membership, committed }
 }
