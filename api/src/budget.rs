@@ -45,8 +45,9 @@ pub(crate) struct Budget {
 #[derive(Default)]
 struct Pins {
     all: Vec<Weak<RecordPin>>,
-    /// The total bytes that the store had freed after compactions ([`kv::Store::freed`]), as of the last call of
-    /// [`Budget::on_compacted`].
+    /// The latest known value of [`kv::Store::freed`], the total bytes that compactions have freed. Each new
+    /// [`RecordPin`] copies it as its baseline, so that a response is charged only for the records that were freed
+    /// after it began.
     freed: u64,
 }
 

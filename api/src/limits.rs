@@ -155,9 +155,10 @@ pub(crate) const HANDSHAKE_DEADLINE: Duration = Duration::from_secs(10);
 /// The deadline of a call, including the time to receive its request. The deadline frees the resources that a client
 /// holds by sending its request slowly, and is far longer than the time-out for a commit.
 pub(crate) const REQUEST_DEADLINE: Duration = Duration::from_secs(30);
-/// An HTTP/1.1 connection is closed after it has been idle for this long. An HTTP/2 connection is pinged at this
-/// interval.
-pub(crate) const IDLE: Duration = Duration::from_secs(120);
+/// An HTTP/1.1 connection is closed after it has been idle for this long.
+pub(crate) const HTTP1_IDLE: Duration = Duration::from_secs(120);
+/// An idle HTTP/2 connection stays open, because it may carry a quiet watch. `http2::serve` pings it at this interval.
+pub(crate) const HTTP2_PING_INTERVAL: Duration = Duration::from_secs(120);
 /// A connection is closed once the client's machine has acknowledged nothing at the TCP level for this long.
 pub(crate) const UNRESPONSIVE_DEADLINE: Duration = Duration::from_secs(30);
 /// How long a stopping member waits for the calls in progress to finish.

@@ -48,7 +48,7 @@ macro_rules! refusals {
 
 refusals! {
     CERTIFICATE = "certificate", "the certificate is missing, expired or not from this cluster's CA"
-        => "the refused member's certificate is missing, expired or not from a CA that the refusing member trusts; \
+        => "the certificate is missing, expired or not from a CA that the other member trusts; \
         run `epiraft check-config` on both members, and compare their `ca` files and their clocks";
     REVOKED = "revoked", "the certificate has been revoked";
     NOT_A_MEMBER = "not_a_member", "the certificate is not a member's: it needs a member's URI or a name from \

@@ -63,7 +63,7 @@ impl Node {
             && self.store().auth().is_enabled()
         {
             tracing::warn!(
-                "all tokens have ended: every auth token is now invalid, so clients must log in again. Nothing else \
+                "every auth token is now invalid, so clients must log in again. Nothing else \
                  needs doing. The token clock, which times their expiry, was lost because a majority of the members \
                  have rebooted or have a missing or damaged `token-clock` file"
             );

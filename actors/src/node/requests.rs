@@ -57,13 +57,14 @@ impl Node {
         })
     }
 
-    /// Returns once the local store holds every write acknowledged, by any member, before the call.
+    /// Returns once the local store holds every write whose success any member had reported to a client before this
+    /// call.
     pub async fn read_barrier(&self) -> Result<(), RequestError> {
         self.send_request(self.reserve(0)?, |responder| RequestsMail::Read { needs_state: true, responder }).await
     }
 
-    /// Returns once this member's log holds every write that any member acknowledged before the call. Unlike
-    /// [`Self::read_barrier`], it does not wait for the writes to be applied.
+    /// Returns once this member's log holds every write whose success any member had reported to a client before this
+    /// call. Unlike [`Self::read_barrier`], it does not wait for those writes to be applied.
     pub async fn confirm_quorum(&self) -> Result<(), RequestError> {
         self.send_request(Permits::default(), |responder| RequestsMail::Read { needs_state: false, responder }).await
     }

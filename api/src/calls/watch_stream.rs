@@ -285,8 +285,8 @@ impl WatchStream {
         let id = if watch_id == 0 { self.free_id() } else { watch_id };
         let skips = |filter: FilterType| filters.contains(&filter.into());
         let (skip_puts, skip_deletes) = (skips(FilterType::Noput), skips(FilterType::Nodelete));
-        // A watch that starts at the current revision is registered in the hub at once. If it waited in `behind`
-        // instead, a compaction could cancel it although it had missed no event.
+        // A watch without a start revision wants only future events, so it is registered in the hub at once. If it
+        // waited in `behind` instead, a compaction could cancel it although it had missed no event.
         let parking = if start_revision == 0 { self.service.hub.park(&keys, revision, &self.inbox, id) } else { None };
         if parking.is_none() {
             self.behind.push_back(id);

@@ -62,7 +62,7 @@ pub(super) async fn serve<S: AsyncRead + AsyncWrite + Unpin>(
     builder
         .half_close(true)
         .timer(TokioTimer::new())
-        .header_read_timeout(limits::IDLE)
+        .header_read_timeout(limits::HTTP1_IDLE)
         .max_buf_size(4 * limits::HEADER_BYTES);
     let stream = tokio::io::join(stream, Paced::new(cork.stream(), client_state.clone()));
     let mut connection = pin!(builder.serve_connection(TokioIo::new(stream), service_fn(respond)));

@@ -128,7 +128,7 @@ pub(super) async fn serve(
 async fn until_unanswered(pings: Option<PingPong>) {
     if let Some(mut pings) = pings {
         loop {
-            sleep(limits::IDLE).await;
+            sleep(limits::HTTP2_PING_INTERVAL).await;
             if timeout(PING_DEADLINE, pings.ping(Ping::opaque())).await.is_err() {
                 return;
             }

@@ -76,7 +76,8 @@ impl ServedMarker {
                     thread::sleep(RETRY_INTERVAL);
                 }
                 tracing::info!(
-                    "wrote the marker file after retrying, so this member is now marked as having served in a cluster"
+                    "wrote the marker file after retrying, so this member will not found a second cluster if its data \
+                     folder is emptied; the earlier warning about that file needs no action"
                 );
             });
         }

@@ -179,7 +179,7 @@ async fn a_lone_member_whose_clock_file_is_damaged_or_lost_expires_all_tokens_an
         }
         cluster.start(0);
         assert_eq!(verdict(&root).await, Err(BAD_TOKEN.into()));
-        cluster.until_logged(0, &["WARN", "all tokens have ended"]).await;
+        cluster.until_logged(0, &["WARN", "every auth token is now invalid"]).await;
         root = root.as_user("root");
         assert_eq!(verdict(&root).await, Ok(()));
     }

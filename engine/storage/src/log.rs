@@ -11,8 +11,9 @@ use crate::replay::{Record, Replay, Summary};
 use crate::segment::{self, FRAME_BYTES, HEADER_BYTES, Header, SyncMarker};
 use crate::{Disk, Error, is_full};
 
-/// The default size of a segment. A new segment is filled with zeros, so that later syncs have no metadata to write.
-/// The filling delays one batch, for a time that grows with this size.
+/// The size of each log segment in a real data folder. It cannot be configured; only tests use other sizes. A new
+/// segment is filled with zeros, so that later syncs have no metadata to write. The filling delays one batch, for a
+/// time that grows with this size.
 pub const SEGMENT_BYTES: usize = 2 << 20;
 
 /// If a segment's batches average at least this size, the next segment is not filled with zeros in advance. With such

@@ -102,7 +102,7 @@ impl EventSender {
                 );
             }
             true if refusal == Refusal::CERTIFICATE => {
-                tracing::warn!(%address, "refused a peer connection: this member refused the peer, because {refusal}");
+                tracing::warn!(%address, "refused a peer connection: this member does not accept the peer's certificate: {refusal}");
             }
             true => tracing::warn!(%address, "refused a peer connection: {refusal}"),
             false => {}

@@ -78,7 +78,8 @@ impl Hello {
     }
 }
 
-/// Runs the handshake on a connection that this member has dialled. `address` says which address it dialled.
+/// Runs the handshake on a connection that this member has dialled. `address` says whether the dialled address came
+/// from the membership or from the config file.
 pub(crate) async fn as_dialler(
     mesh: &Arc<Mesh>,
     slot: &Arc<Slot>,

@@ -52,9 +52,10 @@ impl Votes {
     /// does it know the membership in force at that index.
     pub fn update(&mut self, me: MemberId, log_progress: &LogProgress, memberships: &[Arc<Membership>]) -> bool {
         let decides = |index| Membership::in_force(memberships, index).is_majority(|id| self.bitmap.contains(id));
-        // A majority of the newest membership is enough too, as in classic Raft, because each bit also stands for an
-        // entry of this term. The leader was elected under its newest membership, and an earlier membership may have no
-        // majority left.
+        // A majority of the newest membership is enough too. A member sets its bit only if its log ends in the current
+        // term, so such a majority holds an entry of this term, which is Raft's rule for a commit. The rule is needed
+        // because the leader was elected under its newest membership, and an earlier membership may have no majority
+        // left.
         if log_progress.matched.index < self.next_commit
             || !(decides(self.next_commit) || decides(log_progress.matched.index))
         {

@@ -43,7 +43,8 @@ pub enum RequestError {
     /// The request was not committed in time. A write may still take effect.
     #[error("request timed out")]
     TimedOut,
-    /// This member has caught up from a snapshot, which does not show whether the write took effect.
+    /// This member has caught up from a snapshot, which does not show whether the write took effect. Clients
+    /// get etcd's error for a change of leader, which they know to mean that the outcome is unknown.
     #[error("leader changed")]
     LeaderChanged,
     /// This member is shutting down. A write may still take effect.

@@ -151,7 +151,8 @@ impl Fetcher {
     pub fn tick(&mut self, step: &mut Step) {
         if self.retry.is_some_and(|retry| retry <= step.now) {
             self.misses += 1;
-            if self.misses < MAX_MISSES << u32::from(self.offset > 0) {
+            let max_misses = if self.offset > 0 { MAX_MISSES * 2 } else { MAX_MISSES };
+            if self.misses < max_misses {
                 return self.ask(step);
             }
             self.doublings = MAX_DOUBLINGS.min(self.doublings + u32::from(self.sources.len() == 1));
