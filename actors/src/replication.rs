@@ -77,9 +77,10 @@ impl MachineActor for ReplicationActor {
                 shared.metrics.peer_refusals.with_label_values(&[net::OTHER_INCARNATION]).inc();
                 shared.health.on_refusal(net::OTHER_INCARNATION);
                 self.host.warnings.warn(
-                    "ignoring data from a peer that belongs to another cluster incarnation (another history). Either \
-                     the cluster was founded twice, or a data folder was rolled back. Save a backup of each side \
-                     before you empty any data folder",
+                    "ignoring data from a peer, because it contradicts what this member has committed (another \
+                     history). If `epiraft status` shows two different history ids, the cluster was founded twice; \
+                     otherwise a data folder was rolled back. Save a backup of each side before you empty any data \
+                     folder",
                 );
             }
         }

@@ -38,7 +38,7 @@ impl ChangeLog {
         if before != after {
             tracing::info!(
                 "changed auth: a peer's snapshot moved the users and roles from auth revision {before} to {after}. \
-                 The individual changes are in the logs of the other members"
+                 The other members have logged the individual changes"
             );
         }
         self.on_membership(members);

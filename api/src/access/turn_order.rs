@@ -25,7 +25,8 @@ const FAILURE_HALF_LIFE: Duration = Duration::from_secs(10);
 /// After a failed login, requesters with recent failures wait this many times as long as that login's hash took.
 const BACKOFF_FACTOR: u32 = 9;
 
-/// Identifies the sender of a job. Each field but `fingerprint` is an index into one of the tables of [`TurnOrder`].
+/// The user, host and connection that have asked for a password to be hashed. Each field but `fingerprint` is an index
+/// into one of the tables of [`TurnOrder`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Requester {
     user: usize,

@@ -72,8 +72,8 @@ impl Service {
         let mut in_order = Some(groups.buffered(limits::RENEWAL_GROUPS_PER_STREAM).boxed());
         let groups = stream::poll_fn(move |context| {
             match in_order.as_mut().map(|in_order| in_order.poll_next_unpin(context)) {
-                // The requests have ended. Dropping `in_order` drops its sender, so `late_groups` ends once the
-                // outstanding late responses have been delivered.
+                // The client has sent its last keep-alive. Dropping `in_order` drops the sender of `late_groups`, so
+                // the stream ends once the responses that fell behind the others have been delivered.
                 Some(Poll::Ready(None)) => in_order = None,
                 Some(Poll::Ready(group)) => return Poll::Ready(group),
                 Some(Poll::Pending) | None => {}

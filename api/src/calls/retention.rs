@@ -15,8 +15,8 @@ const CHECK_INTERVAL: Duration = Duration::from_secs(1);
 /// How many times the store's revision is sampled within [`Retention::age`].
 const SAMPLES: u32 = 30;
 /// The bytes of the quota that must stay free when history is kept only because it is recent. They are for the writes
-/// that arrive between two checks. If the live data leaves less than twice this margin, the margin is half of what the
-/// live data leaves.
+/// that arrive between two checks. The margin never exceeds half of the space that the live data leaves: with 600 MiB
+/// left, it is 300 MiB.
 const QUOTA_MARGIN: u64 = 512 << 20;
 
 /// How much history to keep.

@@ -107,8 +107,8 @@ async fn a_member_whose_data_folder_is_moved_or_replaced_acknowledges_no_further
             fs::create_dir(&data).unwrap();
         }
         assert!(client.put("late", "").await.is_err());
+        cluster.until_logged(0, &["was moved, deleted or replaced"]).await;
         exits_to_be_restarted(&mut cluster, 0).await;
-        assert!(cluster.log(0).contains("was moved, deleted or replaced"));
         // This rename fails if the member has written anything into the folder that replaced its own.
         fs::rename(&moved, &data).unwrap();
         cluster.start_each(&[0]);

@@ -10,8 +10,9 @@ use protocol::{Effect, Effects, Entry, Index, LeaseClock, Position, RequestId, S
 
 use crate::batch::{self, Batch};
 
-/// The leader starts to refuse writes when the committed entries that wait for the applier take this multiple of
-/// `max_pending_bytes`. The clients of a single member cannot queue that much.
+/// The leader refuses new writes once the committed entries that wait for the applier take this many times
+/// `max_pending_bytes`. The clients of a single member cannot queue that much, so their load alone never trips this
+/// limit.
 const PENDING_FACTOR: usize = 2;
 /// The forecast of what the unapplied entries will do to leases is dropped once it covers more leases than this, to
 /// bound its memory. A new forecast starts when the applier has caught up.

@@ -54,7 +54,7 @@ pub struct Summary {
 }
 
 impl Summary {
-    /// Updates the summary with the effect of one record.
+    /// Applies one log record to the term and vote, the trimmed index and the last index.
     pub fn note(&mut self, record: &Record) {
         match *record {
             Record::Opening(ballot, trimmed, last) => *self = Self { ballot, trimmed, last },

@@ -142,7 +142,7 @@ impl Network {
             ..=MAX_MEMBERSHIP_BYTES => *self.0.mesh.membership.lock() = membership,
             size => tracing::error!(
                 "the membership takes {size} bytes, over the limit of {MAX_MEMBERSHIP_BYTES} for a handshake, so \
-                 handshakes keep sending the previous membership"
+                 handshakes keep sending the previous membership; please report this as a bug"
             ),
         }
     }

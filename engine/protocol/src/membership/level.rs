@@ -1,5 +1,5 @@
 //! The feature level, which limits what the members of a cluster may write and send, so that older releases can still
-//! read it. The level is part of the membership, and so is kept in the log.
+//! read it. The level is part of the membership, and so is kept in the log. `offers.rs` decides when it rises.
 
 use std::fmt;
 

@@ -75,7 +75,8 @@ struct Conditions<'a> {
 }
 
 impl Conditions<'_> {
-    /// The record of `member`, if it is a suspect at this moment.
+    /// The record of the times that `member` was late with a round, if new trees must still make it a leaf because of
+    /// them.
     fn suspicion(&self, member: MemberId) -> Option<&Suspicion> {
         self.suspicions.get(&member).filter(|suspicion| self.now < suspicion.until)
     }

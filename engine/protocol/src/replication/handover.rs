@@ -135,8 +135,8 @@ impl Handover {
             now + if unpolled.is_empty() { view.settings.election_timeout } else { view.settings.heartbeat / 2 };
     }
 
-    /// Whether `from` is a polled candidate whose reply is recent enough and shows that it has synced the required
-    /// index.
+    /// Whether `from` can take over: the leader has polled it, it has seen `first_valid_round` or a later round, and it
+    /// has synced the log up to `required`.
     fn qualifies(&self, from: MemberId, reply: Acceptance) -> bool {
         matches!(&self.stage, Stage::Polling { polled, required, .. }
             if polled.contains(&from) && reply.index >= *required && reply.round >= self.first_valid_round)
