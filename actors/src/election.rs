@@ -94,8 +94,9 @@ impl MachineActor for ElectionActor {
             )),
             Event::MajorityLost(members) => self.host.warnings.warn(format!(
                 "no leader can be elected: {} have lost their data folders or have none registered, and the remaining \
-                 voters are not a majority. Stop this member, save a backup from its data folder, and found a new \
-                 cluster from that backup with `epiraft snapshot restore`",
+                 voters are not a majority. If those folders were only moved or are not mounted, put them back. \
+                 Otherwise stop this member, save a backup from its data folder, and found a new cluster from that \
+                 backup with `epiraft snapshot restore`",
                 shared.directory.lock().names(&members)
             )),
         }

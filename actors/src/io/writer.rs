@@ -36,7 +36,7 @@ impl Writer {
         let (sender, queue) = mpsc::channel();
         spawn("log-writer", move || {
             if let Err(error) = self.run(&queue) {
-                fatal(format_args!("cannot write the log to the data folder; check its disk: {error}"));
+                fatal(format_args!("cannot write the log to the data folder: {error}"));
             }
         })?;
         Ok(sender)

@@ -74,8 +74,8 @@ fn warnings(config: &Config, certificates: &Certificates) -> Vec<String> {
     if config.clients_use_tls(listening.into()) && !certificates.for_clients.covers(host) {
         warnings.push(format!(
             "the certificate that clients see does not list {host}, the host of this member's client URL, so clients \
-             that dial that URL will refuse it; reissue it with all its hosts, as with `epiraft cert member {name} \
-             {host}`"
+             that dial that URL will refuse it; reissue it with `epiraft cert member {name}`, and give that command \
+             {host} and every host that the certificate has now"
         ));
     }
     if let Some(other) = certificates.for_peers.issuing_cluster().filter(|other| other != cluster) {

@@ -98,19 +98,29 @@ async fn a_denied_read_of_the_open_config_file_is_worth_a_restart() {
 
 #[tokio::test]
 async fn a_member_whose_data_folder_is_moved_or_replaced_acknowledges_no_further_write() {
-    for is_replaced in [false, true] {
+    for (is_replaced, has_copies) in [(false, false), (true, false), (true, true)] {
         let mut cluster = Cluster::of(1, Mode::Tree).start().await;
         put_all(&cluster, 0).await;
         let (data, moved, mut client) = (cluster.data(0), cluster.path("moved"), cluster.client(0).await);
-        fs::rename(&data, &moved).unwrap();
-        if is_replaced {
-            fs::create_dir(&data).unwrap();
+        if has_copies {
+            // The folder itself stays, as a mount point does, and each file in it is replaced by a copy.
+            for file in fs::read_dir(&data).unwrap().map(|file| file.unwrap().path()).collect::<Vec<_>>() {
+                fs::copy(&file, &moved).unwrap();
+                fs::rename(&moved, &file).unwrap();
+            }
+        } else {
+            fs::rename(&data, &moved).unwrap();
+            if is_replaced {
+                fs::create_dir(&data).unwrap();
+            }
         }
         assert!(client.put("late", "").await.is_err());
         cluster.until_logged(0, &["was moved, deleted or replaced"]).await;
         exits_to_be_restarted(&mut cluster, 0).await;
-        // This rename fails if the member has written anything into the folder that replaced its own.
-        fs::rename(&moved, &data).unwrap();
+        if !has_copies {
+            // This rename fails if the member has written anything into the folder that replaced its own.
+            fs::rename(&moved, &data).unwrap();
+        }
         cluster.start_each(&[0]);
         holds_all(&cluster, 0).await;
     }

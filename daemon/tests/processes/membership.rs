@@ -144,6 +144,9 @@ async fn mistakes_in_adding_a_member_are_explained() {
         command
     };
     assert!(succeeds(&mut add("n1", 1, "--learner --out .")).await.contains("n1 was added already"));
+    for options in ["--out .", "--learner --zone z --out .", "--learner --priority 5 --out ."] {
+        fails(&mut add("n1", 1, options), 1, "with another --learner, --zone or --priority").await;
+    }
     fails(&mut add("n1", 2, "--out ."), 1, "`epiraft member update`").await;
     fails(&mut add("n2", 2, "--out . --ca-dir absent"), 1, "`init` or `snapshot restore` wrote").await;
 

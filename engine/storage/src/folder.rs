@@ -50,25 +50,14 @@ impl Folder {
             TryLockError::WouldBlock => Error::Locked,
             TryLockError::Error(error) => on_open_file(error).into(),
         })?;
-        let identity = handle.metadata().map(|folder| (folder.dev(), folder.ino())).map_err(on_open_file)?;
+        let identity = identity_of(&handle).map_err(on_open_file)?;
         Ok(Self { path, lock: Arc::new(handle), identity, own_handle: None, current: None })
     }
 
-    /// Fails if the path no longer leads to the folder that was opened, as after a `mv` during a restore.
-    ///
-    /// Open files follow a moved folder, so writes to them would still succeed, but the next start would not find them.
-    /// This is checked after each sync, so that no such write is acknowledged. It is also checked before each change by
-    /// path, so that the folder which now has that path is left alone.
+    /// Fails if the path no longer leads to the folder that was opened. Each change by path checks this first, so that
+    /// a folder which has taken this one's place is left alone.
     fn check_still_at_path(&self) -> io::Result<()> {
-        match self.path.metadata() {
-            Ok(folder) if (folder.dev(), folder.ino()) == self.identity => Ok(()),
-            Err(error) if error.kind() != io::ErrorKind::NotFound => Err(on_open_file(error)),
-            _ => Err(io::Error::other(format!(
-                "the data folder {} was moved, deleted or replaced while this member was running. If that was a mistake, \
-                 put the folder back before the member starts again",
-                self.path.display()
-            ))),
-        }
+        check_leads_to(&self.path, self.identity)
     }
 
     fn own_handle(&mut self) -> io::Result<&File> {
@@ -85,6 +74,24 @@ impl Folder {
             }
         };
         Ok(&self.current.insert(open).1)
+    }
+}
+
+/// The device and inode number of an open file or folder.
+fn identity_of(file: &File) -> io::Result<(u64, u64)> {
+    file.metadata().map(|found| (found.dev(), found.ino()))
+}
+
+/// Fails if `path` no longer leads to the open file or folder that has this identity, as after a `mv` during a restore.
+fn check_leads_to(path: &Path, identity: (u64, u64)) -> io::Result<()> {
+    match path.metadata() {
+        Ok(found) if (found.dev(), found.ino()) == identity => Ok(()),
+        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(on_open_file(error)),
+        _ => Err(io::Error::other(format!(
+            "{} was moved, deleted or replaced while this member was running; always stop the service before you move \
+             its files",
+            path.display()
+        ))),
     }
 }
 
@@ -182,8 +189,11 @@ impl Disk for Folder {
     }
 
     fn sync(&mut self, name: &str) -> io::Result<()> {
-        self.file(name, true).and_then(|file| file.sync_data().map_err(on_open_file)).map_err(failed("sync", name))?;
-        self.check_still_at_path()
+        let sync = |file: &File| file.sync_data().and_then(|()| identity_of(file)).map_err(on_open_file);
+        let synced = self.file(name, true).and_then(sync).map_err(failed("sync", name))?;
+        // An open file can still be written after it or its folder was moved or deleted, but the next start would not
+        // find those writes. They must not be acknowledged.
+        check_leads_to(&self.path.join(name), synced)
     }
 
     fn rename(&mut self, from: &str, to: &str) -> io::Result<()> {

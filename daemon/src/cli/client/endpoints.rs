@@ -228,8 +228,8 @@ fn explain_tls(cause: String, ca: Option<&Path>, cert: Option<&Path>) -> String 
         // In TLS 1.3 the member checks the client's certificate after the client has finished its handshake, so the
         // client often sees only the closed connection and not the alert.
         Some(cert) if ["fatal alert", "closed", "broken pipe", "Broken pipe", "reset"].into_iter().any(has) => format!(
-            "{cause}; the member may have refused {cert} as expired, revoked or from an old CA. If so, the member's \
-             log gives the reason and the remedy"
+            "{cause}; the member may have stopped, or the member may have refused {cert}, for example as expired or from \
+             an old CA. The member's log gives the reason"
         ),
         _ => cause,
     }

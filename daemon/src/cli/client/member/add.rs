@@ -85,6 +85,14 @@ impl Add {
                 "`{name}` is a member already; see `epiraft member list`. To change its address, use `epiraft member \
                  update`. To replace it, remove it first with `epiraft member remove`"
             );
+            let zone = self.zone.as_deref().unwrap_or_default().trim();
+            ensure!(
+                member.is_joining != self.learner
+                    && member.zone == zone
+                    && member.priority == self.priority.to_string(),
+                "`{name}` was added already, with another --learner, --zone or --priority; see `epiraft member list`. \
+                 Repeat the command with the same options, or remove the member first with `epiraft member remove`"
+            );
         } else {
             members.push(Member {
                 name: name.clone(),
