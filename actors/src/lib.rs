@@ -9,7 +9,7 @@
 //! | `requests` | the open requests of this member's clients | consensus |
 //! | `applier` | the key-value store | its own |
 //!
-//! Each actor's file shows what it receives and sends. [`start`] creates the actors, and returns the [`Node`] through
+//! Each actor's file shows what it receives and sends. [`start()`] creates the actors, and returns the [`Node`] through
 //! which the API server reaches them. `host` has what the actors have in common, `io` has the network and the disk, and
 //! `shared` has the mailboxes and the state that clients read.
 

@@ -81,7 +81,7 @@ fn padded(snapshot_bytes: u64) -> u64 {
     (snapshot_bytes + LENGTH_BYTES).next_multiple_of(ALIGNMENT)
 }
 
-/// Returns how many bytes [`write`] will produce. This serialises the whole state once, so it is slow for a large
+/// Returns how many bytes [`write()`] will produce. This serialises the whole state once, so it is slow for a large
 /// state.
 pub fn size(state: &Store) -> io::Result<u64> {
     let mut counter = Metered { inner: io::sink(), bytes: 0, digest: None };
