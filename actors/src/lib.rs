@@ -32,5 +32,6 @@ pub use protocol::requests::RequestError;
 pub use shared::feed::{Feed, Subscription};
 pub use shared::health::HealthProblem;
 pub use shared::process::{print_before_exit, print_with_timeout, start_arbiter};
+pub use shared::room::Room;
 pub use shared::state::Status;
-pub use start::{Options, StartError, start};
+pub use start::{Options, StartError, StoreSettings, start};

@@ -4,12 +4,12 @@
 //!
 //! | from | it receives |
 //! |---|---|
-//! | peers | forwarded commands, direct AppendEntries, pulls, snapshot requests, the replies to them, registrations |
+//! | peers | forwarded commands, direct AppendEntries, pulls, requests for snapshots and values, the replies to them, registrations |
 //! | Election | `Leadership`, `Fence`, `Founders`, `HandOver`, `Quorum`, `OfferLog` |
 //! | Relay | `Round`, `StartRound`, `Sources`, and the peers' digests |
 //! | Commit | `Committed`, `Barrier`, `Probe`, `LogRegressed` |
 //! | Requests, the applier | `Backlog`, `LeaseClock`, `Renewed`, and `Snapshot` with the size of the store |
-//! | the log writer, the snapshot threads | `Synced`, `Snapshot` |
+//! | the log writer, the snapshot threads | `Synced`, `Snapshot`, `LogRead`, `Capacity` |
 //! | the network | `SlowArrival`, `PeerMembership` |
 //! | [`Node`](crate::Node) | `Stopping` |
 //! | itself | `Flush` |
@@ -22,9 +22,10 @@
 //! | Relay | `RoundWanted`, `CommandsWaiting`, `RoundFilled`, `FindSources` |
 //! | Commit | `OwnProgress`, `Progress`, `RestartReport`, `LeaderCommit`, `Votes`, `Carried`, `CompleteAndSend` |
 //! | Requests | the committed entries, and when to save or restore a snapshot |
-//! | the log writer, the snapshot threads | entries, memberships, and snapshot chunks |
+//! | the log writer, the snapshot threads | entries, memberships, snapshot chunks, and reads for peers |
 
 use actix::{Actor, Context, Handler, Running};
+use metrics::IntGauge;
 use protocol::Machine;
 use protocol::replication::{Event, Input, Replication};
 
@@ -34,6 +35,8 @@ use crate::shared::mailboxes::Mail;
 pub struct ReplicationActor {
     pub machine: Replication,
     pub host: Host<Event>,
+    /// The gauge of the memory that the log holds.
+    pub log_bytes: IntGauge,
 }
 
 impl Actor for ReplicationActor {
@@ -50,6 +53,7 @@ impl Handler<Mail<Input>> for ReplicationActor {
     fn handle(&mut self, mail: Mail<Input>, context: &mut Context<Self>) {
         if let Mail::Input(input) = mail {
             self.step(context, |actor, now, out| actor.machine.handle(now, input, out));
+            self.log_bytes.set(self.machine.log().bytes() as i64);
         }
     }
 }

@@ -3,12 +3,13 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use bytesize::ByteSize;
 use metrics::Metrics;
-use protocol::{Claims, Founding, Level, Origin, Settings, Time, consistency};
+use protocol::{Capacity, Claims, Founding, Level, Origin, Settings, Time, consistency};
 use protocol::{FolderId, InvalidMembers, InvalidSetting, LocalMember, Machines, Member, Membership};
-use storage::{Folder, Opened, SavedClock};
+use storage::{Checkpoints, Folder, Layout, Opened, SavedClock, Transfers};
 
 use crate::applier::ApplierActor;
 use crate::applier::change_log::ChangeLog;
@@ -19,7 +20,8 @@ use crate::host::effect_runner::EffectRunner;
 use crate::io::clocks;
 use crate::io::links::Links;
 use crate::io::membership::{self, MembershipHooks};
-use crate::io::snapshots::SnapshotThreads;
+use crate::io::saver::Saver;
+use crate::io::snapshots::{CHUNK_BYTES, SnapshotThreads};
 use crate::io::timers::TimerCheck;
 use crate::io::writer::{WriteServedMarker, Writer};
 use crate::node::Node;
@@ -52,7 +54,25 @@ pub struct Options {
     /// The URL at which clients reach this member.
     pub client_url: String,
     pub settings: Settings,
+    pub store: StoreSettings,
     pub metrics: Arc<Metrics>,
+}
+
+/// The store's shares of the memory budget, and how often its files are checked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct StoreSettings {
+    /// The most memory for the index of keys. The cluster refuses puts at the least such limit among its voters.
+    pub index_bytes: u64,
+    /// The most memory for values that have been read from disk.
+    pub cache_bytes: usize,
+    /// The time in which the scrub reads all values once.
+    pub scrub_interval: Duration,
+}
+
+impl Default for StoreSettings {
+    fn default() -> Self {
+        Self { index_bytes: u64::MAX, cache_bytes: 32 << 20, scrub_interval: Duration::from_secs(24 * 3600) }
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -74,14 +94,14 @@ pub enum StartError {
 }
 
 /// Opens the data folder, and builds the state that it holds.
-fn recover(options: &Options) -> Result<(Folder, Opened<Folder, kv::Store>), storage::Error> {
+fn recover(options: &Options) -> Result<(Folder, Opened<Folder>), storage::Error> {
     let (cluster, name, segment_bytes) = (options.cluster, options.name.as_str(), storage::SEGMENT_BYTES);
     let (folder_id, salt) = (FolderId(rand::random()), rand::random());
     let folder = Folder::open(&options.data_dir)?;
+    let cache_bytes = options.store.cache_bytes;
     let mut opened = storage::open(
         folder.clone(),
-        &storage::Options { cluster, name, segment_bytes, folder: folder_id, salt },
-        kv::Store::load,
+        &storage::Options { cluster, name, segment_bytes, folder: folder_id, salt, cache_bytes },
     )?;
     if let Some(damage) = &opened.damage {
         tracing::error!(
@@ -98,12 +118,40 @@ fn recover(options: &Options) -> Result<(Folder, Opened<Folder, kv::Store>), sto
         );
     }
     let state = opened.state.get_or_insert_default();
-    apply::replay(state, &opened.recovered, &mut ()).unwrap_or_else(|error| fatal(format_args!("{error}")));
+    apply::replay(state, &mut opened.recovered, &mut ()).unwrap_or_else(|error| fatal(format_args!("{error}")));
     let (base, entries) = (opened.recovered.base().index, opened.recovered.entries.len());
     tracing::info!(
         "read the data folder: it holds the state up to log entry {base}, and {entries} log entries after that"
     );
+    if opened.level < Level::RELEASE_0_6 && !state.is_blank() {
+        announce_migration(state.size(), &folder);
+    }
+    if state.index_size() > options.store.index_bytes {
+        tracing::warn!(
+            "the index of keys takes {} of memory, and this member's budget allows it {}. If this member is a voter, \
+             the cluster refuses puts. Raise `memory_bytes` or the cgroup's limit, or delete keys and compact",
+            ByteSize(state.index_size()),
+            ByteSize(options.store.index_bytes)
+        );
+    }
     Ok((folder, opened))
+}
+
+/// Says how much disk space a folder of an earlier release will need for moving its values into value files.
+fn announce_migration(store_bytes: u64, folder: &Folder) {
+    let free = folder.space().map_or(0, |(free, _)| free);
+    let plan = format!(
+        "once the cluster reaches feature level {}, this member moves its values from memory into value files. That \
+         needs up to {} of free disk space until the old files are deleted, and {} is free",
+        Level::RELEASE_0_6,
+        ByteSize(store_bytes),
+        ByteSize(free)
+    );
+    if free < store_bytes {
+        tracing::warn!("{plan}. Free some space first, or hold the level back with `max_feature_level`");
+    } else {
+        tracing::info!("{plan}");
+    }
 }
 
 /// Starts a member, and returns the handle on it. Call this function inside an actix `System`. The links, and all the
@@ -113,16 +161,27 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     let seed = Arc::new(Membership::founding(options.peers.clone())?);
     let address = seed.named(&options.name).ok_or_else(|| StartError::NotAPeer(options.name.clone()))?.address.clone();
     let unusable = |cause| StartError::Folder { path: options.data_dir.clone(), cause };
-    let (mut folder, Opened { log, recovered, state, folder: folder_id, rejoining, .. }) =
+    let (mut folder, Opened { log, snapshots, recovered, state, folder: folder_id, rejoining, .. }) =
         recover(&options).map_err(unusable)?;
     let saved_clock = SavedClock::read(&mut folder).map_err(|cause| unusable(cause.into()))?;
+    let store_settings = options.store;
     let Options { name, cluster, origin, write_served_marker, max_level, client_url, settings, metrics, .. } = options;
 
     let (term, applied, state) = (recovered.ballot.term, recovered.commit, state.unwrap_or_default());
     let began_with_current_auth = apply::has_current_auth(&recovered, folder_id);
     let founding = if rejoining { Origin::ExistingCluster } else { origin }.founding(recovered.snapshot.is_some());
     let (supported, offered) = (Level::NEWEST, max_level.min(Level::NEWEST));
-    let own = LocalMember { name: name.clone(), address, folder: folder_id, founding, client_url, supported, offered };
+    let capacity = Capacity { index_bytes: store_settings.index_bytes, is_short_of_disk: false };
+    let own = LocalMember {
+        name: name.clone(),
+        address,
+        folder: folder_id,
+        founding,
+        client_url,
+        capacity,
+        supported,
+        offered,
+    };
     let lease_clock = apply::Backlog::new(&settings, applied, &state).lease_clock();
     let machines =
         Machines::new(own.clone(), settings.clone(), seed.clone(), recovered, rand::random(), Time::default())
@@ -186,8 +245,19 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     let mut hooks =
         MembershipHooks { own, seed, claims, level: None, network: links.network.clone(), shared: shared.clone() };
     hooks.on_members(newest, committed.clone());
+    let transfers = Transfers::new(snapshots.clone(), &log, CHUNK_BYTES);
+    let saver = Saver {
+        values: snapshots.values().clone(),
+        checkpoints: Checkpoints::new(snapshots, Layout::default(), store_settings.scrub_interval),
+        folder: folder.clone(),
+        settings: settings.clone(),
+        capacity,
+        mailboxes: mailboxes.clone(),
+        shared: shared.clone(),
+        warnings: Default::default(),
+    };
     let writer = Writer { log, served_marker, mailboxes: mailboxes.clone(), shared: shared.clone() }.start()?;
-    let snapshot_threads = SnapshotThreads::start(folder, &mailboxes, &metrics)?;
+    let snapshot_threads = SnapshotThreads::start(saver, transfers)?;
     let applier_thread = start_arbiter("applier".to_owned())?;
     election::publish_role(machines.election.role(), &shared);
 
@@ -195,11 +265,17 @@ pub fn start(options: Options) -> Result<Node, StartError> {
         Arc::new(EffectRunner { started: Instant::now(), mailboxes, links, writer, snapshot_threads, shared });
     let node = Node::new(&effect_runner, &settings, founded, began_with_current_auth);
     election_actor.run(ElectionActor { machine: machines.election, host: Host::new(&effect_runner) });
-    replication_actor.run(ReplicationActor { machine: machines.replication, host: Host::new(&effect_runner) });
+    let log_bytes = metrics.memory.with_label_values(&["log"]);
+    replication_actor.run(ReplicationActor {
+        machine: machines.replication,
+        host: Host::new(&effect_runner),
+        log_bytes,
+    });
     relay_actor.run(RelayActor { machine: machines.relay, host: Host::new(&effect_runner) });
     commit_actor.run(CommitActor { machine: machines.commit, host: Host::new(&effect_runner) });
     requests_actor.run(RequestsActor::new(machines.requests, Host::new(&effect_runner), hooks));
-    let applier = ApplierActor { consistency: machines.consistency, host: Host::new(&effect_runner), change_log };
+    let applier =
+        ApplierActor { consistency: machines.consistency, host: Host::new(&effect_runner), change_log, folder };
     applier_thread.spawn_fn(move || applier_actor.run(applier));
     Ok(node)
 }

@@ -7,7 +7,7 @@
 use std::io::{self, Read, Seek, SeekFrom, Write};
 
 use aws_lc_rs::digest::{Context, SHA256, SHA256_OUTPUT_LEN};
-use kv::Store;
+use kv::{Spill, Store};
 use protocol::{Position, SnapshotHeader};
 
 const ALIGNMENT: u64 = 512;
@@ -70,10 +70,9 @@ impl<T: Read> Read for Metered<T> {
     }
 }
 
-/// Writes the snapshot part of a backup. It leaves out the alarms and the key that signs tokens.
-fn write_snapshot(state: &Store, position: Position, output: impl Write) -> io::Result<()> {
-    let head = SnapshotHeader { position, ..SnapshotHeader::default() };
-    storage::snapshot::write(output, &head, |output| state.with_token_key(None).without_alarms().save(output))
+/// Returns what the snapshot part of a backup holds. It leaves out the alarms and the key that signs tokens.
+fn content(state: &Store, position: Position) -> (SnapshotHeader, Store) {
+    (SnapshotHeader { position, ..SnapshotHeader::default() }, state.with_token_key(None).without_alarms())
 }
 
 /// Returns the size of a backup without its final SHA-256: the snapshot, the padding and the length field.
@@ -81,12 +80,10 @@ fn padded(snapshot_bytes: u64) -> u64 {
     (snapshot_bytes + LENGTH_BYTES).next_multiple_of(ALIGNMENT)
 }
 
-/// Returns how many bytes [`write()`] will produce. This serialises the whole state once, so it is slow for a large
-/// state.
+/// Returns how many bytes [`write()`] will produce. This visits every record, but reads no value.
 pub fn size(state: &Store) -> io::Result<u64> {
-    let mut counter = Metered { inner: io::sink(), bytes: 0, digest: None };
-    write_snapshot(state, Position::default(), &mut counter)?;
-    Ok(padded(counter.bytes) + DIGEST_BYTES)
+    let (head, state) = content(state, Position::default());
+    Ok(padded(storage::snapshot::size(&head, state.saved_size()?)) + DIGEST_BYTES)
 }
 
 /// Writes a backup of `state` that records no log position.
@@ -98,7 +95,8 @@ pub fn write(state: &Store, output: impl Write) -> io::Result<()> {
 /// members use this, so that an operator can see which of them is the most recent.
 pub fn write_at(state: &Store, end_of_log: Position, output: impl Write) -> io::Result<()> {
     let mut output = Metered::hashing(output);
-    write_snapshot(state, end_of_log, &mut output)?;
+    let (head, state) = content(state, end_of_log);
+    storage::snapshot::write(&mut output, &head, |output| state.save(output))?;
     let length = output.bytes;
     output.write_all(&vec![0; (padded(length) - length - LENGTH_BYTES) as usize])?;
     output.write_all(&length.to_le_bytes())?;
@@ -107,9 +105,10 @@ pub fn write_at(state: &Store, end_of_log: Position, output: impl Write) -> io::
     output.flush()
 }
 
-/// Loads the state from a backup, and verifies all its checksums. `file` is the name to show in errors.
-pub fn read(file: &str, input: impl Read + Seek) -> Result<Store, Error> {
-    Ok(read_with(file, input, Store::load)?.1)
+/// Loads the state from a backup, and verifies all its checksums. `file` is the name to show in errors. The values go
+/// to `spill`.
+pub fn read(file: &str, input: impl Read + Seek, spill: &mut dyn Spill) -> Result<Store, Error> {
+    Ok(read_with(file, input, |state| Store::load_into(state, spill))?.1)
 }
 
 /// Verifies a backup's checksums as [`read`] does, without loading the state into memory.
@@ -127,7 +126,7 @@ pub fn end_of_log(file: &str, input: impl Read + Seek) -> Result<Option<Position
 fn read_with<S>(
     file: &str,
     mut input: impl Read + Seek,
-    load: fn(&mut dyn Read) -> io::Result<S>,
+    load: impl FnOnce(&mut dyn Read) -> io::Result<S>,
 ) -> Result<(SnapshotHeader, S), Error> {
     let size = input.seek(SeekFrom::End(0))?;
     if size < ALIGNMENT || size % ALIGNMENT != DIGEST_BYTES {
@@ -161,11 +160,11 @@ mod tests {
 
     #[test]
     fn a_backup_of_any_length_round_trips_and_has_the_size_and_digest_that_etcdctl_checks() {
-        for (state, bytes) in (0..520).chain([600_000]).map(backup) {
+        for (state, bytes) in (0..520).chain(262_080..262_110).chain([600_000]).map(backup) {
             assert_eq!((bytes.len() % 512, size(&state).unwrap()), (32, bytes.len() as u64));
             let (body, digest) = bytes.split_at(bytes.len() - 32);
             assert_eq!(aws_lc_rs::digest::digest(&SHA256, body).as_ref(), digest);
-            assert_eq!(read("file", io::Cursor::new(bytes)).unwrap().hash(), state.hash());
+            assert_eq!(read("file", io::Cursor::new(bytes), &mut kv::InMemory).unwrap().hash(), state.hash());
         }
     }
 
@@ -175,8 +174,8 @@ mod tests {
         for offset in 0..bytes.len() {
             let mut flipped = bytes.clone();
             flipped[offset] ^= 1 << (offset % 8);
-            assert!(read("file", io::Cursor::new(flipped)).is_err(), "flipped at {offset}");
-            assert!(read("file", io::Cursor::new(&bytes[..offset])).is_err(), "cut at {offset}");
+            assert!(read("file", io::Cursor::new(flipped), &mut kv::InMemory).is_err(), "flipped at {offset}");
+            assert!(read("file", io::Cursor::new(&bytes[..offset]), &mut kv::InMemory).is_err(), "cut at {offset}");
         }
     }
 }

@@ -30,6 +30,8 @@ pub(crate) enum Error {
     /// A txn was applied, but the results of its reads are too large to send.
     ResponseTooLarge,
     NoSpace,
+    /// A value that the response needs cannot be read from this member's disk.
+    UnreadableValue,
     Corrupt,
     TooManyAlarms,
     InvalidAlarm,
@@ -88,6 +90,12 @@ impl Error {
             Self::TooManyComparedKeys => (Code::InvalidArgument, "txn request compares too many keys", "too_large"),
             Self::ResponseTooLarge => (Code::OutOfRange, "txn was applied, but its response is too large", "too_large"),
             Self::NoSpace => (Code::ResourceExhausted, "mvcc: database space exceeded", "no_space"),
+            // The code makes a client repeat a read or a watch at another member. A write has been applied by then.
+            Self::UnreadableValue => (
+                Code::Unavailable,
+                "this member cannot read a stored value for the response; a write in the request may have been applied",
+                "unreadable",
+            ),
             Self::Corrupt => (Code::DataLoss, "corrupt cluster", "corrupt"),
             Self::TooManyAlarms => {
                 (Code::FailedPrecondition, "512 alarms are already active; disarm some first", "invalid")
@@ -228,6 +236,15 @@ impl From<kv::Refusal> for Error {
             kv::Refusal::TooManyAlarms => Self::TooManyAlarms,
             kv::Refusal::Denied(denial) => Self::Denied(denial),
             kv::Refusal::Auth(refusal) => Self::Auth(refusal),
+        }
+    }
+}
+
+impl From<kv::ReadError> for Error {
+    fn from(error: kv::ReadError) -> Self {
+        match error {
+            kv::ReadError::Refused(refusal) => refusal.into(),
+            kv::ReadError::Value(_) => Self::UnreadableValue,
         }
     }
 }

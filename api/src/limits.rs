@@ -144,7 +144,11 @@ pub(crate) const PAGE_BYTES: u64 = 1 << 20;
 /// A read of up to this many keys uses a separate queue, so that it does not wait behind longer reads.
 pub(crate) const SHORT_SCAN_KEYS: usize = 16_384;
 
-/// The maximum number of backups that are downloaded at once. Each keeps an old version of the store in memory.
+/// The maximum number of responses that wait for the disk at the same time, each on a thread of its own.
+pub(crate) const DISK_READERS: usize = 32;
+
+/// The maximum number of backups that are downloaded at once. Each keeps an old version of the index in memory,
+/// and the value files of that version on disk.
 pub(crate) const RUNNING_BACKUPS: usize = 2;
 /// The maximum length of a zone's name. It ensures that the largest membership fits in the handshake between peers.
 pub(crate) const ZONE_BYTES: usize = 255;

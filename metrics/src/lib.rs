@@ -113,6 +113,38 @@ metrics! {
     snapshots_received: IntCounter = counter("snapshots_received_total");
     /// Snapshots that could not be saved, sent or received.
     snapshot_failures: IntCounter = counter("snapshot_failures_total");
+    /// Whether this member is writing a checkpoint.
+    checkpoint_running: IntGauge = gauge("checkpoint_running");
+    /// Bytes of new records that checkpoints wrote to value files.
+    checkpoint_bytes: IntCounter = counter("checkpoint_bytes_total");
+    /// Bytes of live records that merges moved to new value files.
+    merged_bytes: IntCounter = counter("merged_bytes_total");
+    /// Value files that the store uses.
+    value_files: IntGauge = gauge("value_files");
+    /// The total size of the value files, with the space in them that no merge has freed yet.
+    value_file_bytes: IntGauge = gauge("value_file_bytes");
+    /// The size of the old log segments that stay on disk for peers that catch up.
+    kept_log_bytes: IntGauge = gauge("kept_log_bytes");
+    /// Free space on the disk of the data folder.
+    disk_free: IntGauge = gauge("disk_free_bytes");
+    /// Bytes of value files that the scrub has checked.
+    scrubbed_bytes: IntCounter = counter("scrubbed_bytes_total");
+    /// Reads of a value from disk that failed, through an I/O error or a wrong checksum.
+    value_read_failures: IntCounter = counter("value_read_failures_total");
+    /// Values that this member cannot read, and has not repaired yet.
+    unreadable_values: IntGauge = gauge("unreadable_values");
+    /// Values that this member repaired with a peer's copy.
+    values_repaired: IntCounter = counter("values_repaired_total");
+    /// The memory that this member may use.
+    memory_budget: IntGauge = gauge("memory_budget_bytes");
+    /// The memory that each part of this member holds.
+    memory: IntGaugeVec = gauges("memory_bytes", "part");
+    /// Each part's share of the memory budget.
+    memory_limit: IntGaugeVec = gauges("memory_limit_bytes", "part");
+    /// The size of the index at which the cluster refuses puts, which the smallest voter sets, or 0 if there is none.
+    index_limit: IntGauge = gauge("index_limit_bytes");
+    /// 1 for the cause for which this member refuses puts with NOSPACE, 0 for the others.
+    no_space: IntGaugeVec = gauges("no_space", "cause");
     /// The size of the store that counts against the quota.
     store_size: IntGauge = gauge("store_size_bytes");
     /// Whether auth is enabled, so that clients must authenticate.

@@ -13,25 +13,27 @@
 //! | clients | the results of writes, and permission to read |
 //! | Replication | `Backlog`, `LeaseClock`, and `Snapshot` with the size of the store |
 //! | peers, through Relay | requests for hashes, and the replies |
-//! | the snapshot saver | a copy of the store |
+//! | the snapshot saver | what has changed in the store since the last checkpoint |
 
 pub mod change_log;
+mod unreadable;
 
 use actix::{Actor, Context, Handler, Running};
 use apply::Batch;
 use protocol::consistency::{self, ConsistencyCheck, Event};
 use protocol::{Effects, Index, Machine, Time};
+use storage::{Folder, Saving};
 
 use self::change_log::ChangeLog;
 use crate::host::actor::{Host, MachineActor};
 use crate::shared::mailboxes::{ApplierTask, Mail};
-use crate::shared::process::fatal;
 use crate::shared::responder::Responder;
 use crate::shared::state::Shared;
 
 pub struct ApplierActor {
     pub consistency: ConsistencyCheck,
     pub change_log: ChangeLog,
+    pub folder: Folder,
     pub host: Host<Event>,
 }
 
@@ -80,8 +82,9 @@ impl ApplierActor {
                 self.host.shared.health.set_applying(None);
             }
             ApplierTask::ReleaseReads(reads) => Responder::send_all(reads.into_iter().map(|read| (read, ())).collect()),
-            ApplierTask::SaveSnapshot(head) => {
-                self.host.effect_runner.snapshot_threads.save(head, self.host.shared.store().clone())
+            ApplierTask::SaveSnapshot(head, format) => {
+                let state = Saving::begin(&mut self.host.shared.store_mut(), format);
+                self.host.effect_runner.snapshot_threads.save(head, state)
             }
             ApplierTask::Restore(position, state) => {
                 self.consistency.handle(now, consistency::Input::Applied((position.index, state.hash())), out);
@@ -121,11 +124,10 @@ impl ApplierActor {
         let mut runs = batch.runs().peekable();
         while let Some(run) = runs.next() {
             let mut clone = (!run.is_brief).then(|| shared.store().clone());
-            let applied = match &mut clone {
-                Some(clone) => batch.apply(run, clone, &mut results),
-                None => batch.apply(run, &mut shared.store_mut(), &mut results),
-            };
-            let applied = applied.unwrap_or_else(|error| fatal(format_args!("{error}")));
+            let applied = unreadable::until_applied(&shared.health, &mut self.folder, || match &mut clone {
+                Some(clone) => batch.apply(run.clone(), clone, &mut results),
+                None => batch.apply(run.clone(), &mut shared.store_mut(), &mut results),
+            });
             let replaced = clone.map(|clone| std::mem::replace(&mut *shared.store_mut(), clone));
             if replaced.is_some() || runs.peek().is_none_or(|next| !next.is_brief) {
                 self.publish(applied, out);

@@ -8,10 +8,10 @@ use actix::{Actor, Addr, AsyncContext, Context, Handler, Running, SpawnHandle};
 use protocol::{Effects, Machine, Time};
 
 use super::effect_runner::EffectRunner;
-use super::warnings::WarningLimiter;
 use crate::shared::mailboxes::{Mail, Mailbox};
 use crate::shared::process::fatal;
 use crate::shared::state::Shared;
+use crate::shared::warnings::WarningLimiter;
 
 /// If a machine's deadline moves later by less than this span, the timer is left to fire early, because under load that
 /// is cheaper than setting it again and again. If the deadline moves further, as it does with each heartbeat, the timer

@@ -2,4 +2,3 @@
 
 pub mod actor;
 pub mod effect_runner;
-mod warnings;

@@ -85,6 +85,7 @@ impl MembershipHooks {
         }
         self.shared.metrics.members.set(committed.members().len() as i64);
         self.shared.metrics.member_lag.reset();
+        self.shared.room.update(&committed);
         *self.shared.membership.lock() = committed;
         self.shared.member_names_changed.send_replace(());
     }

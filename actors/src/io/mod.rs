@@ -3,6 +3,7 @@
 pub mod clocks;
 pub mod links;
 pub mod membership;
+pub mod saver;
 pub mod snapshots;
 pub mod timers;
 pub mod writer;

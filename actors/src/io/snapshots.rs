@@ -1,97 +1,97 @@
-//! The two threads that write and read snapshot files. One saves this member's own snapshots, and the other transfers
-//! snapshots to and from peers.
+//! The two threads that write and read snapshot files. The [saver](super::saver) writes this member's own snapshots. The
+//! other thread transfers snapshots to and from peers, and reads old entries and values for them.
 
 use std::io;
 use std::sync::Arc;
-use std::sync::mpsc::{self, Sender, SyncSender};
+use std::sync::mpsc::{self, Sender};
 
-use metrics::Metrics;
 use parking_lot::Mutex;
-use protocol::{SnapshotHeader, SnapshotOutcome, SnapshotTask, replication};
-use storage::{Folder, Snapshots};
+use protocol::{SnapshotHeader, SnapshotTask};
+use storage::{Folder, Saving, Transfers};
 
-use crate::shared::mailboxes::Mailboxes;
+use super::saver::{Job, Saver};
 use crate::shared::process::{fatal, spawn};
 
 /// The size of the chunks in which a snapshot is sent to a peer.
-const CHUNK_BYTES: usize = 512 << 10;
+pub const CHUNK_BYTES: usize = 512 << 10;
 
-/// A peer's request for a chunk is dropped if about this many tasks are queued. Each peer asks for one chunk at a time,
-/// and asks again if it gets no reply.
-const MAX_QUEUED_SENDS: usize = 64;
+/// A peer's request for a chunk or for values is dropped if about this many tasks are queued. The peer asks again if it
+/// gets no reply.
+const MAX_QUEUED_SENDS: usize = 256;
+/// A job that a peer's message has caused is dropped if about this many jobs wait for the saver.
+const MAX_QUEUED_JOBS: usize = 4;
+
+/// A thread's queue. Each item holds a clone of `length`, so the reference count gives the length of the queue.
+struct Queue<T> {
+    sender: Sender<(T, Arc<()>)>,
+    length: Arc<()>,
+}
+
+impl<T> Queue<T> {
+    /// Queues an item, unless there is a `limit` and the queue has reached it.
+    fn push(&self, item: T, limit: Option<usize>) {
+        if limit.is_none_or(|limit| Arc::strong_count(&self.length) <= limit) {
+            self.sender.send((item, self.length.clone())).unwrap_or_else(|_| {
+                fatal(format_args!("a thread for snapshots has died; please report this as a bug"))
+            });
+        }
+    }
+}
 
 /// The handle through which the actors give work to the snapshot threads.
 pub struct SnapshotThreads {
-    /// The queue of the thread that saves snapshots. One slot is enough, because Replication asks for one snapshot at a
-    /// time.
-    saver: SyncSender<(SnapshotHeader, kv::Store)>,
-    transfers: Sender<(SnapshotTask, Arc<()>)>,
-    /// Each queued transfer task holds a clone, so the reference count gives the length of the queue.
-    queued: Arc<()>,
+    saver: Queue<Job>,
+    transfers: Queue<SnapshotTask>,
     received: Arc<Mutex<Option<kv::Store>>>,
 }
 
 impl SnapshotThreads {
-    pub fn start(folder: Folder, actors: &Arc<Mailboxes>, metrics: &Arc<Metrics>) -> io::Result<Self> {
-        let (saver, states) = mpsc::sync_channel::<(SnapshotHeader, kv::Store)>(1);
-        let (mut files, mailboxes, counters) = (Snapshots(folder.clone()), actors.clone(), metrics.clone());
-        spawn("snapshot-saver", move || {
-            for (head, state) in states {
-                let outcome = match files.save(head, |output| state.save(output)) {
-                    Ok(snapshot) => {
-                        counters.snapshots_saved.inc();
-                        SnapshotOutcome::Saved(snapshot)
-                    }
-                    Err(error) => {
-                        tracing::error!(
-                            "cannot save a snapshot, so the Raft log keeps growing until a later attempt succeeds; \
-                             check the disk of the data folder: {error}"
-                        );
-                        counters.snapshot_failures.inc();
-                        SnapshotOutcome::NotSaved
-                    }
-                };
-                mailboxes.replication.post(replication::Input::Snapshot(outcome));
-            }
-        })?;
-
-        let (transfers, tasks) = mpsc::channel();
-        let snapshot_threads = Self { saver, transfers, queued: Arc::default(), received: Arc::default() };
-        let (mut files, mailboxes, counters, received) =
-            (Snapshots(folder), actors.clone(), metrics.clone(), snapshot_threads.received.clone());
+    pub fn start(saver: Saver, mut transfers: Transfers<Folder>) -> io::Result<Self> {
+        let (mailboxes, shared) = (saver.mailboxes.clone(), saver.shared.clone());
+        let ((job_sender, jobs), (task_sender, tasks)) = (mpsc::channel(), mpsc::channel());
+        spawn("snapshot-saver", move || saver.run(&jobs))?;
+        let threads = Self {
+            saver: Queue { sender: job_sender, length: Arc::default() },
+            transfers: Queue { sender: task_sender, length: Arc::default() },
+            received: Arc::default(),
+        };
+        let received = threads.received.clone();
         spawn("snapshot-transfer", move || {
             for (task, _queue_slot) in tasks {
-                let performed = files.perform(task, CHUNK_BYTES, kv::Store::load);
+                let performed = transfers.perform(task, || shared.store().clone());
                 if let Some(error) = performed.error {
                     tracing::warn!(
-                        "the transfer of a snapshot to or from a peer failed, and will be tried again; if this \
-                         repeats, check the disks of both members: {error}"
+                        "the transfer of a snapshot or of old entries to or from a peer failed, and will be tried \
+                         again; if this repeats, check the disks of both members: {error}"
                     );
-                    counters.snapshot_failures.inc();
+                    shared.metrics.snapshot_failures.inc();
                 }
                 if performed.state.is_some() {
                     *received.lock() = performed.state;
-                    counters.snapshots_received.inc();
+                    shared.metrics.snapshots_received.inc();
                 }
-                mailboxes.deliver(performed.effect);
+                performed.effect.into_iter().for_each(|effect| mailboxes.deliver(effect));
             }
         })?;
-        Ok(snapshot_threads)
+        Ok(threads)
     }
 
-    /// Has `state` written to a snapshot file. Replication is told the outcome.
-    pub fn save(&self, head: SnapshotHeader, state: kv::Store) {
-        self.saver.try_send((head, state)).unwrap_or_else(|_| {
-            fatal(format_args!("the thread that saves snapshots has died; please report this as a bug"))
-        });
+    /// Has `state` saved as a snapshot. Replication is told the outcome, and asks for one snapshot at a time.
+    pub fn save(&self, head: SnapshotHeader, state: Saving) {
+        self.saver.push(Job::Save(head, state.into()), None);
     }
 
-    /// Queues the reading or storing of a chunk. Under overload a read is dropped, but a received chunk never is.
+    /// Queues a task. Under overload, work that a peer will ask for again is dropped. Replication bounds the rest.
     pub fn perform(&self, task: SnapshotTask) {
-        if matches!(task, SnapshotTask::Store { .. }) || Arc::strong_count(&self.queued) < MAX_QUEUED_SENDS {
-            self.transfers.send((task, self.queued.clone())).unwrap_or_else(|_| {
-                fatal(format_args!("the thread that transfers snapshots has died; please report this as a bug"))
-            });
+        match task {
+            SnapshotTask::RepairValues(reply) => self.saver.push(Job::Repair(reply), Some(MAX_QUEUED_JOBS)),
+            SnapshotTask::Scrub => self.saver.push(Job::Scrub, Some(MAX_QUEUED_JOBS)),
+            SnapshotTask::Store { .. } | SnapshotTask::Abandon | SnapshotTask::Release => {
+                self.transfers.push(task, None)
+            }
+            SnapshotTask::Send { .. } | SnapshotTask::SendValues { .. } | SnapshotTask::ReadLog { .. } => {
+                self.transfers.push(task, Some(MAX_QUEUED_SENDS))
+            }
         }
     }
 

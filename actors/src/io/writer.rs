@@ -58,7 +58,11 @@ impl Writer {
                 self.write_group(&group)?;
                 group.clear();
             }
+            if self.shared.health.is_low_on_disk() {
+                self.log.keep_nothing();
+            }
             has_covered_segment = self.log.remove_covered_segment()?;
+            self.shared.health.set_kept_log_bytes(self.log.kept_bytes());
         }
     }
 
@@ -88,6 +92,7 @@ fn write(log: &mut Log<Folder>, group: &[Write], health: &Health) -> io::Result<
                          space on the disk of its data folder, and it resumes by itself: {error}"
                     );
                 }
+                log.keep_nothing();
                 if !log.remove_covered_segment()? {
                     std::thread::sleep(FULL_DISK_RETRY);
                 }

@@ -20,6 +20,7 @@ use crate::host::effect_runner::EffectRunner;
 use crate::shared::feed::Feed;
 use crate::shared::health::HealthProblem;
 use crate::shared::mailboxes::Mailboxes;
+use crate::shared::room::Room;
 use crate::shared::state::{Shared, Status};
 
 /// A handle on a running member. It is cheap to clone, and can be used from any thread or runtime.
@@ -137,6 +138,15 @@ impl Node {
     /// The notifications of changes to the store, which drive the watches.
     pub fn feed(&self) -> &Feed {
         &self.0.shared.feed
+    }
+
+    pub fn room(&self) -> &Room {
+        &self.0.shared.room
+    }
+
+    /// The bytes of the entries that are committed and not yet applied.
+    pub fn backlog_bytes(&self) -> usize {
+        self.0.shared.backlog.lock().bytes()
     }
 
     pub fn election_timeout(&self) -> Duration {

@@ -122,7 +122,7 @@ impl RequestsActor {
             Output::Readable(request_ids) => self.on_readable(request_ids),
             Output::Renewed(request_id, seconds) => self.waiting.on_renewed(request_id, seconds),
             Output::Failed(request_id, error) => self.waiting.fail(request_id, error),
-            Output::SaveSnapshot(head) => self.post_to_applier(ApplierTask::SaveSnapshot(head)),
+            Output::SaveSnapshot(head, format) => self.post_to_applier(ApplierTask::SaveSnapshot(head, format)),
             Output::Restore { position, needed } => self.on_restore(position, needed, out),
             Output::Members { newest, committed } => self.hooks.on_members(&newest, committed),
             Output::MembershipSaved(membership) => self.on_membership_saved(membership),

@@ -1,8 +1,8 @@
 //! The problems that a running member can detect in itself, which `epiraft status` reports.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
 use metrics::Metrics;
@@ -47,6 +47,10 @@ impl HealthProblem {
 pub struct Health {
     metrics: Arc<Metrics>,
     is_disk_full: AtomicBool,
+    is_low_on_disk: AtomicBool,
+    kept_log_bytes: AtomicU64,
+    /// When a peer last said that it has compacted away a value which this member cannot read.
+    value_compacted: Mutex<Option<Instant>>,
     has_vote: AtomicBool,
     is_learner: AtomicBool,
     /// When a peer was last refused for belonging to another cluster incarnation.
@@ -62,7 +66,47 @@ pub struct Health {
 impl Health {
     pub fn new(metrics: Arc<Metrics>) -> Self {
         let (is_disk_full, has_vote, is_learner, other_incarnation, duplicate, writing, applying) = Default::default();
-        Self { metrics, is_disk_full, has_vote, is_learner, other_incarnation, duplicate, writing, applying }
+        let (is_low_on_disk, kept_log_bytes, value_compacted) = Default::default();
+        Self {
+            metrics,
+            is_disk_full,
+            is_low_on_disk,
+            kept_log_bytes,
+            value_compacted,
+            has_vote,
+            is_learner,
+            other_incarnation,
+            duplicate,
+            writing,
+            applying,
+        }
+    }
+
+    pub fn set_low_on_disk(&self, is_low: bool) {
+        self.is_low_on_disk.store(is_low, Relaxed);
+    }
+
+    /// Whether the disk is too full to keep old log segments for peers.
+    pub fn is_low_on_disk(&self) -> bool {
+        self.is_low_on_disk.load(Relaxed)
+    }
+
+    pub fn set_kept_log_bytes(&self, bytes: u64) {
+        self.kept_log_bytes.store(bytes, Relaxed);
+        self.metrics.kept_log_bytes.set(bytes as i64);
+    }
+
+    pub fn kept_log_bytes(&self) -> u64 {
+        self.kept_log_bytes.load(Relaxed)
+    }
+
+    pub fn on_value_compacted(&self) {
+        *self.value_compacted.lock() = Some(Instant::now());
+    }
+
+    /// Whether, after `since`, a peer has said that it has compacted away a value which this member cannot read.
+    pub fn was_value_compacted(&self, since: Instant) -> bool {
+        self.value_compacted.lock().is_some_and(|then| then > since)
     }
 
     /// Records whether the disk is full. Returns true if that has changed.

@@ -6,7 +6,9 @@ use std::time::Instant;
 
 use actix::{Message, Recipient};
 use bytes::Bytes;
-use protocol::{Change, ChangeError, Effect, Membership, Output, Position, SnapshotHeader, commit, consistency};
+use protocol::{
+    Change, ChangeError, Effect, Membership, Output, Position, SnapshotFormat, SnapshotHeader, commit, consistency,
+};
 use protocol::{election, relay, replication, requests};
 use tokio::sync::oneshot;
 
@@ -75,8 +77,8 @@ pub enum ApplierTask {
     Apply(apply::Batch, Vec<Responder<kv::Outcome>>, Instant),
     /// Let these reads proceed. The entries that they wait for were ahead of this message in the mailbox.
     ReleaseReads(Vec<Responder<()>>),
-    /// Hand a copy of the store to the thread that saves snapshots.
-    SaveSnapshot(SnapshotHeader),
+    /// Hand what a snapshot needs of the store to the thread that saves snapshots.
+    SaveSnapshot(SnapshotHeader, SnapshotFormat),
     /// Replace the store with the one from a peer's snapshot.
     Restore(Position, kv::Store),
     ConsistencyCheck(consistency::Input),

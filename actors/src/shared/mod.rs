@@ -6,4 +6,6 @@ pub mod health;
 pub mod mailboxes;
 pub mod process;
 pub mod responder;
+pub mod room;
 pub mod state;
+pub mod warnings;

@@ -12,6 +12,7 @@ use tokio::sync::watch;
 use super::directory::Directory;
 use super::feed::Feed;
 use super::health::Health;
+use super::room::Room;
 
 /// This member's ids, its view of the leadership, and how far it has committed and applied the log.
 #[derive(Clone, Copy, Debug)]
@@ -41,6 +42,7 @@ pub struct Shared {
     pub directory: Mutex<Directory>,
     pub feed: Feed,
     pub health: Health,
+    pub room: Room,
     pub metrics: Arc<Metrics>,
     /// Relay's last reply to `ReportTopology`.
     pub topology: watch::Sender<relay::Topology>,
@@ -72,6 +74,7 @@ impl Shared {
             directory,
             feed,
             health: Health::new(metrics.clone()),
+            room: Room::default(),
             metrics,
             topology,
             leader,

@@ -1,7 +1,7 @@
 //! The Maintenance.Alarm call.
 //!
-//! An alarm that an operator raises goes through the log, so every member sees it. The NOSPACE alarm for the quota does
-//! not go through the log: each member reports it for as long as its own store is full.
+//! An alarm that an operator raises goes through the log, so every member sees it. The NOSPACE alarm for a lack of
+//! [room](super::room) does not go through the log: each member reports it for as long as it refuses puts.
 
 use kv::{Alarm, AlarmKind, Command};
 use protocol::Level;
@@ -23,8 +23,7 @@ pub(crate) fn alarm_type(kind: AlarmKind) -> AlarmType {
 }
 
 impl Service {
-    /// Returns the alarms in this member's store, and this member's own NOSPACE alarm if the store has reached its
-    /// quota.
+    /// Returns the alarms in this member's store, and this member's own NOSPACE alarm if it refuses puts.
     pub(super) fn alarms(&self) -> Vec<Alarm> {
         let mut alarms = Vec::from_iter(self.node.store().alarms());
         let quota_alarm = Alarm { member: self.node.status().member.0.into(), kind: AlarmKind::NoSpace };
@@ -61,7 +60,7 @@ impl Service {
         Ok(AlarmResponse { header: self.header(self.revision()), alarms: alarms.into_iter().map(describe).collect() })
     }
 
-    /// Clears the `named` alarm, and returns it if it was raised. The NOSPACE alarm for the quota cannot be cleared by
+    /// Clears the `named` alarm, and returns it if it was raised. The NOSPACE alarm for a lack of room cannot be cleared by
     /// hand, so an attempt fails with `NoSpace` while the store is full.
     async fn disarm(&self, credential: &Credential, named: Option<Alarm>) -> Result<Vec<Alarm>, Error> {
         let was_raised = Vec::from_iter(self.node.store().alarms().filter(|&alarm| Some(alarm) == named));

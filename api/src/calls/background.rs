@@ -70,11 +70,19 @@ async fn refresh_caches_and_gauges(service: Arc<Service>) {
             metrics.keys.set(store.key_count() as i64);
             metrics.revision.set(store.revision());
             metrics.compacted_revision.set(store.compacted());
+            metrics.memory.with_label_values(&["index"]).set(store.index_size() as i64);
             metrics.alarms.set(store.alarms().count() as i64);
             (store.compacted(), store.freed())
         };
         response_budget.on_compacted(compacted, freed);
         metrics.answer_bytes.set(response_budget.used() as i64);
+        let parts = [
+            ("answers", response_budget.used()),
+            ("requests", service.request_budget.used()),
+            ("backlog", node.backlog_bytes()),
+        ];
+        parts.into_iter().for_each(|(part, bytes)| metrics.memory.with_label_values(&[part]).set(bytes as i64));
+        service.refresh_room();
         metrics.store_size.set(node.store().size_in_use() as i64);
         metrics.auth_enabled.set(node.store().auth().is_enabled().into());
         metrics.disk_stalled.set(node.is_disk_stalled().into());

@@ -47,7 +47,7 @@ impl Service {
         let header = self.header(0);
         let build = move |store: &Store, query: &Query| {
             let header = lazy_responses::header_at(header, store);
-            Ok(lazy_responses::selection(header, store.select(query)?, query, store.revision()))
+            Ok(lazy_responses::selection(header, store.select(query)?, query.revision.unwrap_or(store.revision())))
         };
         let length = {
             let store = self.node.store();

@@ -49,7 +49,7 @@ impl Service {
             require(request.ttl <= limits::LEASE_SECONDS, Error::LeaseTooLong)?;
             let ttl = request.ttl.max((1.5 * self.node.election_timeout().as_secs_f64()).ceil() as i64);
             let id = if request.id == 0 { rand::random_range(1..=LeaseId::MAX) } else { request.id };
-            require(!self.is_full(), Error::NoSpace)?;
+            self.require_room()?;
             let (command, requested_at) = (&Command::Grant { lease: id, seconds: ttl }, Instant::now());
             let send = |principal| async move {
                 let committed = self.node.commit(command, &principal).await?;
@@ -121,8 +121,12 @@ impl Service {
                 let head = LeaseTimeToLiveResponse { header, id, ttl, granted_ttl, keys: Vec::new() };
                 let keys: Vec<_> = if want_keys { store.leased_keys(id).collect() } else { Vec::new() };
                 let bytes = keys.iter().map(|key| key.len()).sum();
-                Ok(LazyResponse::from(head)
-                    .with_list(Field(5, "keys"), (keys, bytes), |key| LazyResponse::of_bytes(key.clone())))
+                Ok(LazyResponse::from(head).with_list(
+                    Field(5, "keys"),
+                    (keys, bytes),
+                    |key| LazyResponse::of_bytes(key.clone()),
+                    <[_]>::len,
+                ))
             };
             if want_keys { self.scan_for_response(ScanLength::Long, look).await } else { look(&self.node.store()) }
         })
@@ -138,7 +142,7 @@ impl Service {
                 let leases = store.leases().filter(|&lease| rights.may_list(store, lease)).collect();
                 let head =
                     LazyResponse::from(LeaseLeasesResponse { header: header_at(header, store), leases: Vec::new() });
-                Ok(head.with_list(Field(2, "leases"), (leases, 0), |&id| LeaseStatus { id }.into()))
+                Ok(head.with_list(Field(2, "leases"), (leases, 0), |&id| LeaseStatus { id }.into(), <[_]>::len))
             })
             .await
         })

@@ -155,7 +155,7 @@ impl Service {
         let before = Query { create_revisions: 0..=own.rev - 1, ..first_by_creation(&own.name, Order::Descending) };
         loop {
             let (revision, mut ahead) = self.query(before.clone()).await?;
-            if ahead.key_values.is_empty() {
+            if ahead.records.is_empty() {
                 // The key seems to be first, but its lease may have expired in an entry that this member has not
                 // applied yet.
                 self.node.read_barrier().await?;
@@ -163,9 +163,9 @@ impl Service {
             if self.node.store().get(&own.key).is_none_or(|stored| stored.create_revision != own.rev) {
                 return Ok(None);
             }
-            let Some(ahead) = ahead.key_values.pop() else { return Ok(Some(revision)) };
+            let Some(ahead) = ahead.records.pop() else { return Ok(Some(revision)) };
             tokio::select! {
-                _ = self.hub.next_change(KeyRange::single(ahead.key), revision) => {}
+                _ = self.hub.next_change(KeyRange::single(Bytes::copy_from_slice(&ahead.key)), revision) => {}
                 _ = self.hub.next_change(KeyRange::single(own.key.clone()), revision) => {}
             }
         }
@@ -204,13 +204,13 @@ impl Service {
             self.query(first_by_creation(&request.name, Order::Ascending)).await
         };
         let (revision, mut found) = self.timed("Leader", read).await?;
-        let leader = found.key_values.pop().ok_or_else(|| Status::unknown("election: no leader"))?;
+        let leader = found.records.pop().ok_or_else(|| Status::unknown("election: no leader"))?;
         Ok(self.describe_leader((revision, leader)))
     }
 
     fn describe_leader(&self, (revision, leader): Observed) -> LazyResponse {
         let head = LazyResponse::from(LeaderResponse { header: self.header(revision), kv: None });
-        head.read_at(revision).with_message(Field(2, "kv"), lazy_responses::key_value(leader))
+        head.read_at(revision).with_message(Field(2, "kv"), lazy_responses::key_value(&leader))
     }
 
     /// Streams the current leader of an election, and then each new leader or proclaimed value.
@@ -241,7 +241,7 @@ impl Service {
             let query = Query { revision: Some(revision), ..first_by_creation(name, Order::Ascending) };
             let leader = match self.query(query).await {
                 Err(Error::Compacted) => continue,
-                found => found?.1.key_values.pop(),
+                found => found?.1.records.pop(),
             };
             match leader {
                 Some(leader) if last_sent.as_ref() != Some(&leader) => return Ok((revision, leader)),
@@ -252,4 +252,4 @@ impl Service {
 }
 
 /// The leader's key and value, with the revision at which they were read.
-type Observed = (Revision, kv::KeyValue);
+type Observed = (Revision, Arc<kv::Record>);

@@ -47,8 +47,8 @@ impl Service {
         })
     }
 
-    /// Succeeds without doing anything. There is nothing to defragment, because a compaction frees its memory by itself
-    /// and the files on disk have no unused space.
+    /// Succeeds without doing anything. There is nothing to defragment, because merges free the space of compacted
+    /// values by themselves.
     pub async fn defragment(&self, _: DefragmentRequest) -> Result<DefragmentResponse, Status> {
         Ok(DefragmentResponse { header: self.header(self.revision()) })
     }

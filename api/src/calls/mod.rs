@@ -32,6 +32,7 @@ mod range_stream;
 mod reads;
 mod renewal_queue;
 pub(crate) mod retention;
+mod room;
 mod scans;
 pub(crate) mod service;
 pub(crate) mod streams;

@@ -41,14 +41,15 @@ impl Cursor {
         query.limit = query.limit.map(|limit| limit - records.len());
         let next_key =
             records.last().filter(|_| more && query.limit != Some(0)).map(|last| [&last.key[..], &[0]].concat());
+        let keys_only = query.keys_only;
         let (header, page) = match next_key {
-            Some(_) => (None, Selection { records, count: 0, more: false }),
+            Some(_) => (None, Selection { records, count: 0, more: false, keys_only }),
             None => {
                 let header = header.map(|header| ResponseHeader { revision: totals.0, ..header });
-                (header, Selection { records, count: totals.1, more })
+                (header, Selection { records, count: totals.1, more, keys_only })
             }
         };
-        let page = lazy_responses::selection(header, page, &query, revision);
+        let page = lazy_responses::selection(header, page, revision);
         let next = next_key.map(|key| {
             query.keys.start = key.into();
             Self { query, totals: Some(totals) }

@@ -82,7 +82,7 @@ impl Retention {
             if tokio::time::timeout(timeline.interval().max(CHECK_INTERVAL), node.until_leading()).await.is_err() {
                 continue;
             }
-            let command = self.next_command(&node.store(), quota_bytes, old);
+            let command = self.next_command(&node.store(), (quota_bytes, node.room().index_limit()), old);
             if matches!(command, Some(Command::Compact(revision)) if revision > old)
                 && !std::mem::replace(&mut has_warned, true)
             {
@@ -105,7 +105,12 @@ impl Retention {
     /// Returns the command that the leader should propose next, if any. That is `Sweep`, which frees memory, while
     /// compacted records remain, and otherwise a compaction if the history exceeds its limits. The revisions after
     /// `old` are younger than `age`.
-    fn next_command(self, store: &Store, quota_bytes: u64, old: Revision) -> Option<Command> {
+    fn next_command(
+        self,
+        store: &Store,
+        (quota_bytes, index_limit): (u64, Option<u64>),
+        old: Revision,
+    ) -> Option<Command> {
         if store.is_sweeping() {
             return Some(Command::Sweep);
         }
@@ -128,6 +133,13 @@ impl Retention {
         let keep = keep
             .max(recent)
             .min(within(self.recent_bytes.min(free_quota - QUOTA_MARGIN.min(free_quota / 2))).unwrap_or(held));
+        // Each old version also has its place in the index, where history may use three quarters of what the live keys leave.
+        let history = store.index_history_size();
+        let free_index = index_limit.map(|limit| limit.saturating_sub(store.index_size() - history) / 4 * 3);
+        let keep = match free_index.filter(|&free| history > free) {
+            Some(free) => keep.min((held as f64 * 0.75 * free as f64 / history as f64) as u64),
+            None => keep,
+        };
         (keep < held).then(|| Command::Compact(store.revision() - keep as Revision))
     }
 }
@@ -145,7 +157,7 @@ mod tests {
     }
 
     fn enforce(retention: Retention, store: &mut Store, quota_bytes: u64, old: Revision) {
-        while let Some(command) = retention.next_command(store, quota_bytes, old) {
+        while let Some(command) = retention.next_command(store, (quota_bytes, None), old) {
             store.apply(&command.encode()).unwrap().result.unwrap();
         }
     }
@@ -203,6 +215,16 @@ mod tests {
         assert!(two_hours(10, |_, _| ()).0 < crate::Limits::default().quota_bytes / 200);
         let revisions = two_hours(1, |_, _| ()).1 / (1024 + 129);
         assert!((1800..=1862).contains(&revisions), "{revisions}");
+    }
+
+    #[test]
+    fn recent_history_does_not_fill_the_index() {
+        let (mut store, limit) = (Store::default(), 400_000);
+        overwrite(&mut store, 5000, 1000);
+        while let Some(command) = Retention::default().next_command(&store, (u64::MAX, Some(limit)), 0) {
+            store.apply(&command.encode()).unwrap().result.unwrap();
+        }
+        assert!((limit / 2..limit / 4 * 3).contains(&store.index_size()), "{}", store.index_size());
     }
 
     #[test]

@@ -10,6 +10,7 @@ use tokio::time::Instant;
 
 use super::freshness::Freshness;
 use super::renewal_queue::RenewalQueue;
+use super::room::NoRoom;
 use super::scans::Scans;
 use super::watch::batches::Batches;
 use super::watch::hub::Hub;
@@ -60,6 +61,8 @@ pub(crate) struct Service {
     /// True until this member first has a leader, and again whenever it has been without a leader for three election
     /// timeouts.
     pub(super) leaderless: watch::Sender<bool>,
+    /// The lack of room that was last logged.
+    pub(super) reported_room: parking_lot::Mutex<Option<NoRoom>>,
     pub(super) latency: Latencies,
     pub(super) started: Instant,
 }
@@ -106,6 +109,7 @@ impl Service {
             anonymous_streams: semaphore(limits.streams),
             hashers: Hashers::new(limits.password_threads()),
             refusal_log: RefusalLog::default(),
+            reported_room: Default::default(),
             lifetimes: Lifetimes::new(node.token_clock().clone(), &logins),
             freshness: Freshness::new(&node),
             logins,

@@ -84,7 +84,7 @@ impl Service {
         if !serializable {
             self.node.read_barrier().await?;
         }
-        let may_be_long = txn.compares_ranges() || item_count(&txn) > kv::INLINE_SCAN_KEYS;
+        let may_be_long = txn.compares_ranges() || txn.reads_values() || item_count(&txn) > kv::INLINE_SCAN_KEYS;
         let txn = Arc::new(txn);
         let checked = txn.clone();
         let work = move |store: &Store| {
@@ -102,7 +102,7 @@ fn keys_in_results(done: &TxnOutcome) -> usize {
     let keys = done.answers.iter().map(|answer| match answer {
         Answer::Txn(nested) => keys_in_results(nested),
         Answer::Delete(_, applied) => applied.previous.len(),
-        Answer::Range(_, found) => found.key_values.len(),
+        Answer::Range(_, found) => found.records.len(),
         Answer::Put(..) | Answer::Deferred(_) => 1,
     });
     keys.sum()
@@ -191,11 +191,15 @@ fn build_response(
             Ok::<_, Error>((Field(1, "response_range"), response))
         };
         let (field, response) = match answer {
-            Answer::Range(revision, found) => read(lazy_responses::found(header(revision), found, revision))?,
+            Answer::Range(revision, found) => read(lazy_responses::selection(header(revision), found, revision))?,
             Answer::Deferred(deferred) => {
                 let (store, query) = *deferred;
                 let revision = store.revision();
-                read(lazy_responses::selection(header(revision), store.select(&query)?, &query, revision))?
+                read(lazy_responses::selection(
+                    header(revision),
+                    store.select(&query)?,
+                    query.revision.unwrap_or(revision),
+                ))?
             }
             Answer::Put(revision, applied) => {
                 (Field(2, "response_put"), lazy_responses::put(header(revision), applied, revision))
@@ -217,7 +221,7 @@ mod tests {
 
     #[test]
     fn the_reads_of_a_txn_stop_at_its_deadline() {
-        let done = TxnOutcome { succeeded: true, answers: vec![Answer::Range(1, kv::Found::default()); 2] };
+        let done = TxnOutcome { succeeded: true, answers: vec![Answer::Range(1, kv::Selection::default()); 2] };
         let within = |span| {
             build_response(None, done.clone(), &mut ReadAllowance { bytes: 100, deadline: Instant::now() + span })
         };

@@ -25,16 +25,8 @@ impl Service {
         self.node.require_level(needed).map_err(|refusal| Status::failed_precondition(refusal.to_string()))
     }
 
-    /// Whether the store has reached this member's quota.
-    pub fn is_full(&self) -> bool {
-        self.node.store().size_in_use() >= self.limits.quota_bytes
-    }
-
     /// Proposes `command`, waits until it is applied, and returns its revision and result. If `command` is an error
     /// from the translation of the request, that error is returned.
-    ///
-    /// The quota is checked before the proposal and not when the entry is applied, so that members with different
-    /// quotas still apply the same commands.
     pub async fn write(
         &self,
         credential: &Credential,
@@ -42,7 +34,9 @@ impl Service {
     ) -> Result<(Revision, Applied), Error> {
         let command = &command?;
         self.propose(credential, command, |principal| async move {
-            require(!(command.grows() && self.is_full()), Error::NoSpace)?;
+            if command.grows() {
+                self.require_room()?;
+            }
             let outcome = self.node.write_by(command, &principal).await?;
             Ok((outcome.revision, outcome.result?))
         })

@@ -1,7 +1,13 @@
 //! Turns lazy responses into protobuf or JSON bytes, in pieces of about 32 KiB.
+//!
+//! Values are read as the encoder reaches them. If a read fails, or would have to wait for the disk, the encoder stops
+//! before that value, and a later call goes on from there.
+
+use std::sync::Arc;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
+use kv::{Record, ValueError, Wait};
 use prost::encoding::{WireType, encode_key, encode_varint};
 
 use super::lazy_response::{Content, Elements};
@@ -16,6 +22,8 @@ enum Step {
     /// Literal text, such as a closing bracket.
     Text(&'static str),
     Field(Field, Content),
+    /// A field whose content is a value that has not been read yet.
+    Value(Field, Arc<Record>),
     /// The remaining elements of a repeated field.
     Elements(Field, Elements),
     /// The remaining bytes of a value that JSON needs in base64.
@@ -33,21 +41,28 @@ pub(crate) struct Encoder {
     output: Vec<u8>,
     /// For JSON: whether a bracket was just opened, so that the next item needs no comma before it.
     opened: bool,
+    /// Whether values that are read from disk go into the cache. Those of a long message would only displace others.
+    is_caching: bool,
 }
 
 impl Encoder {
     pub fn new(format: Format) -> Self {
-        Self { format, steps: Vec::new(), output: Vec::new(), opened: false }
+        Self { format, steps: Vec::new(), output: Vec::new(), opened: false, is_caching: true }
     }
 
     /// Encodes consecutive elements of a repeated field ahead of time, for use as an [`Element::Encoded`].
-    pub fn elements(format: Format, field: Field, elements: impl Iterator<Item = LazyResponse>) -> Vec<u8> {
+    pub fn elements(
+        format: Format,
+        field: Field,
+        elements: impl Iterator<Item = LazyResponse>,
+        wait: Wait,
+    ) -> Result<Vec<u8>, ValueError> {
         let mut encoder = Self { opened: true, ..Self::new(format) };
         for element in elements {
             encoder.element(field, element);
-            encoder.fill(usize::MAX);
+            encoder.fill(usize::MAX, wait)?;
         }
-        encoder.output
+        Ok(encoder.output)
     }
 
     /// Starts encoding `message`, with `prefix` before it and `suffix` after it. The previous message must have been
@@ -55,27 +70,31 @@ impl Encoder {
     pub fn begin(&mut self, prefix: &[u8], message: LazyResponse, suffix: &'static str) {
         self.output.reserve(prefix.len() + message.length.min(PIECE_BYTES));
         self.output.extend_from_slice(prefix);
+        self.is_caching = !message.is_long();
         if !suffix.is_empty() {
             self.steps.push(Step::Text(suffix));
         }
         self.message(message);
     }
 
-    /// Encodes all of the current message, which must be no larger than [`PIECE_BYTES`]. Returns how many encoded bytes
-    /// are waiting to be taken.
-    pub fn finish_short(&mut self) -> usize {
-        self.fill(usize::MAX);
+    /// Returns how many encoded bytes are waiting to be taken.
+    pub fn waiting(&self) -> usize {
         self.output.len()
+    }
+
+    /// Drops the current message, and all but the first `kept` of the encoded bytes.
+    pub fn abandon(&mut self, kept: usize) {
+        self.steps.clear();
+        self.output.truncate(kept);
     }
 
     pub fn is_finished(&self) -> bool {
         self.steps.is_empty() && self.output.is_empty()
     }
 
-    /// Returns the next piece of the encoded message. The flag is true if those bytes share their memory with the
+    /// Returns the piece that [`Self::fill`] has prepared. The flag is true if those bytes share their memory with the
     /// message, and false if they were newly allocated.
     pub fn piece(&mut self) -> (Bytes, bool) {
-        self.fill(PIECE_BYTES);
         if self.output.is_empty()
             && let Some(Step::Ready(bytes)) = self.steps.last_mut()
         {
@@ -88,7 +107,7 @@ impl Encoder {
 
     /// Encodes until the output has at least `wanted` bytes. Stops earlier at a [`Step::Ready`] that is longer than
     /// half of `wanted`, so that [`Self::piece`] can return those bytes without copying them.
-    fn fill(&mut self, wanted: usize) {
+    pub fn fill(&mut self, wanted: usize, wait: Wait) -> Result<(), ValueError> {
         while self.output.len() < wanted
             && let Some(step) = self.steps.pop()
         {
@@ -98,10 +117,15 @@ impl Encoder {
                     self.opened = false;
                 }
                 Step::Field(field, content) => self.field(field, content),
+                Step::Value(field, record) => {
+                    let value = if self.is_caching { record.value(wait) } else { record.value_once(wait) };
+                    let value = value.inspect_err(|_| self.steps.push(Step::Value(field, record)))?;
+                    self.field(field, Content::Bytes(value));
+                }
                 Step::Elements(field, mut elements) => {
-                    let Some(element) = elements(self.format) else { continue };
+                    let Some(element) = elements(self.format, wait).transpose() else { continue };
                     self.steps.push(Step::Elements(field, elements));
-                    match element {
+                    match element? {
                         Element::LazyResponse(element) => self.element(field, element),
                         Element::Encoded(bytes) => {
                             self.separate();
@@ -114,10 +138,14 @@ impl Encoder {
                     self.output.extend_from_slice(BASE64_STANDARD.encode(slice).as_bytes());
                     self.steps.extend((!bytes.is_empty()).then_some(Step::Base64(bytes)));
                 }
-                Step::Ready(bytes) if bytes.len() > wanted / 2 => return self.steps.push(Step::Ready(bytes)),
+                Step::Ready(bytes) if bytes.len() > wanted / 2 => {
+                    self.steps.push(Step::Ready(bytes));
+                    break;
+                }
                 Step::Ready(bytes) => self.output.extend_from_slice(&bytes),
             }
         }
+        Ok(())
     }
 
     /// Writes a message's short fields, and queues its long fields to be encoded later. Protobuf allows fields in any
@@ -135,11 +163,12 @@ impl Encoder {
     }
 
     fn field(&mut self, field: Field, content: Content) {
-        if self.format == Format::Json {
+        if self.format == Format::Json && !matches!(content, Content::Value(_)) {
             self.separate();
             self.output.extend(["\"", field.1, "\":"].into_iter().flat_map(str::bytes));
         }
         match (content, self.format) {
+            (Content::Value(record), _) => self.steps.push(Step::Value(field, record)),
             (Content::Message(message), _) => {
                 self.tag(field, message.length);
                 self.message(message);
@@ -218,13 +247,16 @@ mod tests {
             let range = Response::ResponseRange(RangeResponse { kvs: kvs.clone(), ..head.clone() });
             whole.responses.push(ResponseOp { response: Some(range) });
             let range = if random.random() {
-                LazyResponse::from(head).with_list(KVS, (kvs, 0), with_lazy_value)
+                LazyResponse::from(head).with_list(KVS, (kvs, 0), with_lazy_value, <[_]>::len)
             } else {
                 let length = kvs.iter().map(|held| KVS.length(held.encoded_len())).sum();
                 let mut pairs = (0..).step_by(2);
-                LazyResponse::from(head).with_elements(KVS, length, 0, move |format| {
-                    let pair = kvs.get(pairs.next()?..).filter(|rest| !rest.is_empty())?.iter().take(2);
-                    Some(Element::Encoded(Encoder::elements(format, KVS, pair.map(with_lazy_value)).into()))
+                LazyResponse::from(head).with_elements(KVS, length, 0, move |format, wait| {
+                    let Some(rest) = kvs.get(pairs.next().unwrap()..).filter(|rest| !rest.is_empty()) else {
+                        return Ok(None);
+                    };
+                    let pair = rest.iter().take(2).map(with_lazy_value);
+                    Ok(Some(Element::Encoded(Encoder::elements(format, KVS, pair, wait)?.into())))
                 })
             };
             lazy_responses
@@ -241,6 +273,7 @@ mod tests {
             let (length, mut encoder, mut bytes) = (lazy.length, Encoder::new(format), Vec::new());
             encoder.begin(b"", lazy, "");
             while !encoder.is_finished() {
+                encoder.fill(PIECE_BYTES, Wait::Never).unwrap();
                 let (piece, _) = encoder.piece();
                 assert!(piece.len() <= 2 * PIECE_BYTES + 64, "seed {seed}: a piece of {}", piece.len());
                 bytes.extend(piece);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
-use kv::Revision;
+use kv::{Record, Revision, ValueError, Wait};
 use serde::Serialize;
 
 use super::{Format, PIECE_BYTES};
@@ -59,12 +59,17 @@ pub(crate) enum Element {
     Encoded(Bytes),
 }
 
-/// Produces the elements of a repeated field, one for each call, and `None` at the end.
-pub(super) type Elements = Box<dyn FnMut(Format) -> Option<Element> + Send>;
+/// The next element of a repeated field, or `None` at its end.
+pub(crate) type NextElement = Result<Option<Element>, ValueError>;
+
+/// Produces the elements of a repeated field, one for each call. After an error the next call tries the same element again.
+pub(super) type Elements = Box<dyn FnMut(Format, Wait) -> NextElement + Send>;
 
 /// The value of a long field, which is encoded only as the client reads.
 pub(super) enum Content {
     Bytes(Bytes),
+    /// The value of a record, which may have to be read from disk.
+    Value(Arc<Record>),
     Message(LazyResponse),
     List(Elements),
 }
@@ -130,6 +135,11 @@ impl LazyResponse {
         self.with(field, field.length(bytes.len()), 0, Content::Bytes(bytes))
     }
 
+    /// Adds the value of a record. The response holds the value in memory only while it is being encoded.
+    pub fn with_value(self, field: Field, record: Arc<Record>) -> Self {
+        self.with(field, field.length(record.value_len()), record.value_len(), Content::Value(record))
+    }
+
     pub fn with_message(self, field: Field, message: Self) -> Self {
         let length = field.length(message.length);
         self.read_at(message.revision).with(field, length, message.held, Content::Message(message))
@@ -140,25 +150,39 @@ impl LazyResponse {
         let held = messages.iter().map(|message| size_of::<Self>() + message.held).sum();
         let revision = messages.iter().fold(Revision::MAX, |earliest, message| earliest.min(message.revision));
         let mut messages = messages.into_iter();
-        self.read_at(revision).with_elements(field, length, held, move |_| messages.next().map(Element::LazyResponse))
+        self.read_at(revision)
+            .with_elements(field, length, held, move |_, _| Ok(messages.next().map(Element::LazyResponse)))
     }
 
     /// Adds a repeated field with one element for each of `items`. `heap` is the heap memory that the items own in
     /// addition to their own size. This visits every item once to compute the encoded length, so it is slow for a long
     /// list.
+    ///
+    /// Once the encoder has had to wait for the disk, `prefetch` is called with the items that come next. It returns how
+    /// many of them it has announced to the disk.
     pub fn with_list<T: Send + 'static>(
         self,
         field: Field,
         (items, heap): (Vec<T>, usize),
         to_lazy: impl Fn(&T) -> Self + Send + 'static,
+        prefetch: fn(&[T]) -> usize,
     ) -> Self {
         if let [only] = &items[..] {
             return self.with_messages(field, vec![to_lazy(only)]);
         }
-        let length = items.iter().map(|item| field.length(to_lazy(item).length)).sum();
-        let (held, items, mut indexes) = (items.capacity() * size_of::<T>() + heap, BackgroundDropVec(items), 0..);
-        self.with_elements(field, length, held, move |_| {
-            Some(Element::LazyResponse(to_lazy(items.get(indexes.next()?)?)))
+        let sum = |(length, most): (usize, usize), it: Self| (length + field.length(it.length), most.max(it.held));
+        let (length, most_held) = items.iter().map(&to_lazy).fold((0, 0), sum);
+        let (held, items) = (items.capacity() * size_of::<T>() + heap + most_held, BackgroundDropVec(items));
+        let (mut next, mut announced, mut window) = (0, 0, 0);
+        self.with_elements(field, length, held, move |_, wait| {
+            let Some(item) = items.get(next) else { return Ok(None) };
+            if wait == Wait::ForDisk && announced <= next + window / 2 {
+                announced = announced.max(next);
+                window = prefetch(&items[announced..]);
+                announced += window;
+            }
+            next += 1;
+            Ok(Some(Element::LazyResponse(to_lazy(item))))
         })
     }
 
@@ -169,7 +193,7 @@ impl LazyResponse {
         field: Field,
         length: usize,
         held: usize,
-        next: impl FnMut(Format) -> Option<Element> + Send + 'static,
+        next: impl FnMut(Format, Wait) -> NextElement + Send + 'static,
     ) -> Self {
         // An empty list is omitted, as every default value is in protobuf and its JSON form.
         if length == 0 { self } else { self.with(field, length, held, Content::List(Box::new(next))) }

@@ -76,11 +76,11 @@ pub(super) async fn respond(client_state: Arc<ClientState>, answer: CallResponse
     let mut writer = Writer::new(client_state, Format::Protobuf);
     let body = match answer {
         CallResponse::One(message) if !message.is_long() => {
-            writer.add_short(&prefix(&message)?, message, "");
-            ResponseBody::Whole(writer.piece().await, Some(trailers(None)))
+            writer.add_short(&prefix(&message)?, message, "").await?;
+            ResponseBody::Whole(writer.piece().await?, Some(trailers(None)))
         }
         CallResponse::One(message) => {
-            writer.begin(&prefix(&message)?, message, "").await;
+            writer.begin(&prefix(&message)?, message, "").await?;
             frames(writer, stream::empty().boxed())
         }
         CallResponse::Stream(messages) => frames(writer, messages),
@@ -107,22 +107,25 @@ impl Frames {
             let next = if let Some((next, _)) = self.next.take() { next } else { self.messages.next().await };
             let Some(message) = next.transpose()? else { return Ok(None) };
             let is_long = message.is_long();
-            self.writer.begin(&prefix(&message)?, message, "").await;
+            self.writer.begin(&prefix(&message)?, message, "").await?;
             if !is_long {
-                self.add_ready()?;
+                self.add_ready().await?;
             }
         }
-        Ok(Some(self.writer.piece().await))
+        self.writer.piece().await.map(Some)
     }
 
     /// Appends the short messages that are already available to the bytes about to be sent, so that they share one
     /// HTTP/2 frame. Some clients close a connection on which they receive many small frames.
-    fn add_ready(&mut self) -> Result<(), Status> {
+    async fn add_ready(&mut self) -> Result<(), Status> {
         let mut bytes = 0;
         while bytes < PIECE_BYTES && self.next.is_none() {
             match self.messages.next().now_or_never() {
                 Some(Some(Ok(message))) if !message.is_long() => {
-                    bytes = self.writer.add_short(&prefix(&message)?, message, "");
+                    match self.writer.add_short(&prefix(&message)?, message, "").await {
+                        Ok(waiting) => bytes = waiting,
+                        Err(status) => self.next = Some((Some(Err(status)), None)),
+                    }
                 }
                 Some(other) => {
                     let held = other.iter().flatten().map(|message| self.writer.attribute(message)).next();

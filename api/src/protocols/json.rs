@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Buf;
+use bytes::{Buf, Bytes};
 use futures_util::{StreamExt, stream};
 use hyper::body::Frame;
 use hyper::{HeaderMap, StatusCode};
@@ -96,44 +96,63 @@ fn normalise(value: &mut Value) {
     }
 }
 
-pub(super) async fn respond(client_state: Arc<ClientState>, answer: CallResponse) -> Response {
+pub(super) async fn respond(client_state: Arc<ClientState>, answer: CallResponse) -> Result<Response, Status> {
     let mut writer = Writer::new(client_state.clone(), Format::Json);
     let body = match answer {
         CallResponse::One(message) => {
-            writer.begin(b"", message, "").await;
-            let first = writer.piece().await;
+            writer.begin(b"", message, "").await?;
+            let first = writer.piece().await?;
             if writer.is_finished() {
                 ResponseBody::Whole(first, None)
             } else {
-                let rest = stream::unfold(writer, |mut writer| async {
-                    if writer.is_finished() { None } else { Some((writer.piece().await, writer)) }
+                let rest = stream::unfold(Some(writer), |writer| async {
+                    let mut writer = writer.filter(|writer| !writer.is_finished())?;
+                    Some(match writer.piece().await {
+                        Ok(piece) => (piece, Some(writer)),
+                        Err(status) => (interruption(&status), None),
+                    })
                 });
                 ResponseBody::Frames(stream::iter([first]).chain(rest).map(|piece| Frame::data(piece.into())).boxed())
             }
         }
         CallResponse::Stream(messages) => lines(client_state, writer, messages),
     };
-    response(StatusCode::OK, MEDIA_TYPE, body)
+    Ok(response(StatusCode::OK, MEDIA_TYPE, body))
+}
+
+/// Returns the end of a body that fails in the middle of a message, when the HTTP status has been sent. The message stays
+/// incomplete, so no parser takes it for a result, and the error follows on a line of its own.
+fn interruption(status: &Status) -> Bytes {
+    format!("\n{}", error_line(status)).into()
 }
 
 /// Returns the body of a streamed response: one line for each message, and a last line for the error if the stream
 /// fails.
 fn lines(client_state: Arc<ClientState>, writer: Writer, messages: MessageStream<LazyResponse>) -> ResponseBody {
-    let chunks = stream::unfold((client_state, writer, messages), |(client_state, mut writer, mut messages)| async {
-        let mut chunk = Chunk::default();
+    let chunks = stream::unfold(Some((client_state, writer, messages)), |state| async {
+        let ((client_state, mut writer, mut messages), mut chunk) = (state?, Chunk::default());
         if writer.is_finished() {
-            match messages.next().await? {
+            let begun = match messages.next().await? {
                 Ok(message) => writer.begin(br#"{"result":"#, message, "}\n").await,
-                Err(status) => chunk.push(error_line(&status).into()),
+                Err(status) => Err(status),
+            };
+            if let Err(status) = begun {
+                return Some((Frame::data(Bytes::from(error_line(&status)).into()), None));
             }
         }
         let may_grow = |chunk: &Chunk| {
             chunk.remaining() < CHUNK_BYTES && client_state.response_account.budget.is_usage_below_fraction(3, 4)
         };
         while !writer.is_finished() && (!chunk.has_remaining() || may_grow(&chunk)) {
-            chunk.push(writer.piece().await);
+            match writer.piece().await {
+                Ok(piece) => chunk.push(piece),
+                Err(status) => {
+                    chunk.push(interruption(&status));
+                    return Some((Frame::data(chunk), None));
+                }
+            }
         }
-        Some((Frame::data(chunk), (client_state, writer, messages)))
+        Some((Frame::data(chunk), Some((client_state, writer, messages))))
     });
     ResponseBody::Frames(chunks.boxed())
 }

@@ -124,6 +124,6 @@ async fn call(
     };
     match format {
         Format::Protobuf => grpc::respond(client_state.clone(), answer).await,
-        Format::Json => Ok(json::respond(client_state.clone(), answer).await),
+        Format::Json => json::respond(client_state.clone(), answer).await,
     }
 }

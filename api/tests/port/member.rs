@@ -99,6 +99,7 @@ async fn start(kind: Kind, limits: Limits) -> Member {
         credentials,
         peers,
         origin: protocol::Origin::Init,
+        store: Default::default(),
         write_served_marker: Box::new(|| ()),
         max_level: protocol::Level::NEWEST,
         client_url: format!("http://{address}"),

@@ -52,6 +52,10 @@ pub struct Arguments {
 }
 
 impl Arguments {
+    pub fn folder(&self) -> &Path {
+        &self.out
+    }
+
     pub fn quota_bytes(&self) -> u64 {
         self.quota.unwrap_or(api::Limits::default().quota_bytes)
     }

@@ -5,12 +5,14 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
+use actors::StoreSettings;
 use api::{LoginSettings, PasswordHash, Retention, TokenRenewal};
 use protocol::{Level, Mode, Priority, Profile, RoundEntries, Settings};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 use toml::Value;
 
+use super::memory::{self, MemoryBudget};
 use super::tls::Tls;
 
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and normalises line endings. An error holds the line
@@ -136,8 +138,9 @@ pub struct Replication {
 impl Replication {
     /// Fills in the keys that the file leaves out from the defaults of its mode and profile. The struct literal names
     /// every field, so that a new setting does not compile until it is handled here.
-    pub fn settings(self, storage: &Storage) -> Settings {
+    pub fn settings(self, storage: &Storage, memory: MemoryBudget) -> Settings {
         let defaults = Settings::new(self.mode.unwrap_or_default().0, self.profile.unwrap_or_default().0);
+        let defaults = memory.settings(defaults, storage.snapshot_after_bytes.map(|size| size.0));
         let span = |given: Option<DurationValue>, defaults| given.map_or(defaults, |span| span.0);
         let count = |given: Option<Count>, defaults| given.map_or(defaults, |count| count.0);
         let heartbeat = span(self.heartbeat, defaults.heartbeat);
@@ -158,8 +161,9 @@ impl Replication {
             round_entries: self.round_entries.map_or(defaults.round_entries, |word| word.0),
             max_pending_requests: count(self.max_pending_requests, defaults.max_pending_requests),
             max_pending_bytes: self.max_pending_bytes.map_or(defaults.max_pending_bytes, |size| size.0),
-            snapshot_after_bytes: storage.snapshot_after_bytes.map_or(defaults.snapshot_after_bytes, |size| size.0),
-            scale_snapshot_interval: storage.snapshot_after_bytes.is_none(),
+            snapshot_after_bytes: defaults.snapshot_after_bytes,
+            scale_snapshot_interval: defaults.scale_snapshot_interval,
+            max_log_bytes: defaults.max_log_bytes,
         }
     }
 }
@@ -170,11 +174,17 @@ pub struct Storage {
     auto_compaction: Option<HistoryWindow>,
     max_history_bytes: Option<Size>,
     snapshot_after_bytes: Option<Size>,
+    scrub_interval: Option<ScrubInterval>,
 }
 
 impl Storage {
-    pub fn retention(self) -> Retention {
-        let defaults = super::memory::default_retention();
+    pub fn store(&self, memory: MemoryBudget) -> StoreSettings {
+        let defaults = memory.store();
+        StoreSettings { scrub_interval: self.scrub_interval.map_or(defaults.scrub_interval, |span| span.0), ..defaults }
+    }
+
+    pub fn retention(self, memory: MemoryBudget) -> Retention {
+        let defaults = memory.retention();
         let HistoryWindow(revisions, age) =
             self.auto_compaction.unwrap_or(HistoryWindow(defaults.revisions, defaults.age));
         let bytes = |defaults| self.max_history_bytes.map_or(defaults, |size| size.0 as u64);
@@ -194,13 +204,18 @@ pub struct Limits {
     client_threads: Option<Bounded<Count, 1, 1024>>,
     max_answer_bytes: Option<Bounded<Size, { 1 << 20 }>>,
     quota_bytes: Option<Bounded<Size, 1024>>,
+    memory_bytes: Option<Bounded<Size, { memory::MIN_BYTES }>>,
     watch_progress_interval: Option<Interval>,
 }
 
 impl Limits {
+    pub fn memory(&self) -> MemoryBudget {
+        MemoryBudget::new(self.memory_bytes.map(Bounded::get))
+    }
+
     /// Returns the limits of the API, with a default for each limit that the config file does not set.
     pub fn with_defaults(&self) -> api::Limits {
-        let defaults = super::memory::default_limits();
+        let defaults = self.memory().limits();
         api::Limits {
             request_bytes: self.max_request_bytes.map_or(defaults.request_bytes, Bounded::get),
             txn_operations: self.max_txn_operations.map_or(defaults.txn_operations, Bounded::get),
@@ -298,14 +313,29 @@ impl<'de> Deserialize<'de> for Interval {
     }
 }
 
+/// The time between two passes of the scrub.
+#[derive(Clone, Copy)]
+struct ScrubInterval(Duration);
+
+impl<'de> Deserialize<'de> for ScrubInterval {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        year_at_most(deserializer, "the interval must be from 1s to 365d").map(Self)
+    }
+}
+
+/// Reads a duration from one second to one year, and fails with `complaint` outside that range.
+fn year_at_most<'de, D: Deserializer<'de>>(deserializer: D, complaint: &str) -> Result<Duration, D::Error> {
+    let DurationValue(span) = DurationValue::deserialize(deserializer)?;
+    let fits = (Duration::from_secs(1)..=Duration::from_secs(365 * 86_400)).contains(&span);
+    fits.then_some(span).ok_or_else(|| D::Error::custom(complaint))
+}
+
 /// How long a token lasts.
 struct TokenLifetime(Duration);
 
 impl<'de> Deserialize<'de> for TokenLifetime {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let DurationValue(span) = DurationValue::deserialize(deserializer)?;
-        let fits = (Duration::from_secs(1)..=Duration::from_secs(365 * 86_400)).contains(&span);
-        fits.then_some(Self(span)).ok_or_else(|| D::Error::custom("a token must last from 1s to 365d"))
+        year_at_most(deserializer, "a token must last from 1s to 365d").map(Self)
     }
 }
 

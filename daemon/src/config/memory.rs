@@ -1,36 +1,81 @@
-//! Derives the default limits on requests, responses and history from the memory that the process may use.
+//! The memory budget: how much memory a member may use, and each part's share of it.
+//!
+//! | part | share | at least | at most |
+//! |---|---|---|---|
+//! | the index of keys | 35% | | |
+//! | the log that waits for a checkpoint, which includes the backlog and the unsaved values | 1/8 | 8 MiB | 256 MiB |
+//! | the writes that wait for their commit | 1/32 | 4 MiB | 64 MiB |
+//! | requests that are being received | 1/16 | 8 MiB | 256 MiB |
+//! | responses that clients have not read | 1/16 | 8 MiB | 256 MiB |
+//! | the cache of values | 1/32 | | 32 MiB |
+//!
+//! The index gets so little because it can double for a while: when all keys are deleted, and while a peer's snapshot is
+//! loaded beside the old state. The rest of the budget is for the program, its links, and the kernel's page cache.
 
 use std::path::Path;
 
+use actors::StoreSettings;
 use api::{Limits, Retention};
+use protocol::Settings;
 
-/// Under a cgroup memory limit, the default budget for requests that are being received is at most that limit divided
-/// by this number. The same goes for the budget for responses that clients have not read yet.
-const BUDGET_DIVISOR: u64 = 8;
-/// The budgets for requests and for responses are never lowered below this many bytes.
-const MIN_BUDGET: u64 = 8 << 20;
-/// By default, recent versions of keys may take up to the available memory divided by this number before they are
-/// compacted. The share is small because the store really occupies about 1.5 times the size that it reports.
-const HISTORY_DIVISOR: u64 = 4;
+const MEBIBYTE: u64 = 1 << 20;
+/// The least budget that the config file may set.
+pub const MIN_BYTES: usize = 64 << 20;
+/// The budget where neither a cgroup nor the machine shows its memory.
+const FALLBACK_BYTES: u64 = 4 << 30;
 
-/// Returns the default limits on clients for this machine. The default thread count needs no adjustment here, because
-/// it already takes cgroup CPU limits into account.
-pub fn default_limits() -> Limits {
-    let cap = own_memory_cap().unwrap_or(u64::MAX);
-    let (defaults, most) = (Limits::default(), (cap / BUDGET_DIVISOR).max(MIN_BUDGET).try_into().unwrap_or(usize::MAX));
-    Limits {
-        answer_bytes: defaults.answer_bytes.min(most),
-        arriving_bytes: defaults.arriving_bytes.min(most),
-        ..defaults
+/// The bytes of memory that a member may use.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct MemoryBudget(pub u64);
+
+impl MemoryBudget {
+    /// Returns the cgroup's memory limit or the machine's memory, whichever is less.
+    pub fn available() -> Option<Self> {
+        own_memory_cap().into_iter().chain(machine_memory()).min().map(Self)
     }
-}
 
-/// Returns the default retention of history, scaled to the cgroup's memory limit or the machine's memory, whichever is
-/// less.
-pub fn default_retention() -> Retention {
-    let memory = own_memory_cap().into_iter().chain(machine_memory()).min().unwrap_or(0);
-    let defaults = Retention::default();
-    Retention { recent_bytes: defaults.bytes.max(memory / HISTORY_DIVISOR), ..defaults }
+    /// Returns the budget that the config file sets, or else all the available memory.
+    pub fn new(configured: Option<usize>) -> Self {
+        configured.map(|bytes| Self(bytes as u64)).or_else(Self::available).unwrap_or(Self(FALLBACK_BYTES))
+    }
+
+    /// Returns the budget divided by `divisor`, within a range of mebibytes.
+    fn share(self, divisor: u64, (least, most): (u64, u64)) -> usize {
+        (self.0 / divisor).clamp(least * MEBIBYTE, most * MEBIBYTE) as usize
+    }
+
+    /// Returns the default limits on clients. The default thread count already takes cgroup CPU limits into account.
+    pub fn limits(self) -> Limits {
+        Limits { answer_bytes: self.share(16, (8, 256)), arriving_bytes: self.share(16, (8, 256)), ..Limits::default() }
+    }
+
+    /// Fits the defaults of the log to the budget. `snapshot_after_bytes` is the config file's value. The log's limit
+    /// grows to twice that value, as long as that is no more than a quarter of the budget.
+    pub fn settings(self, defaults: Settings, snapshot_after_bytes: Option<usize>) -> Settings {
+        let asked = snapshot_after_bytes.map_or(0, |bytes| bytes.saturating_mul(2).min((self.0 / 4) as usize));
+        Settings {
+            max_pending_bytes: self.share(32, (4, 64)),
+            snapshot_after_bytes: snapshot_after_bytes.unwrap_or(self.share(32, (2, 32))),
+            scale_snapshot_interval: snapshot_after_bytes.is_none(),
+            max_log_bytes: self.share(8, (8, 256)).max(asked),
+            ..defaults
+        }
+    }
+
+    pub fn store(self) -> StoreSettings {
+        StoreSettings {
+            index_bytes: self.0 / 100 * 35,
+            cache_bytes: self.share(32, (0, 32)),
+            ..StoreSettings::default()
+        }
+    }
+
+    /// Returns the default retention of history. Recent history may take a quarter of the budget, or the usual limit on
+    /// history if that is more. Below feature level 6 that history is in memory.
+    pub fn retention(self) -> Retention {
+        let defaults = Retention::default();
+        Retention { recent_bytes: defaults.bytes.max(self.0 / 4), ..defaults }
+    }
 }
 
 fn machine_memory() -> Option<u64> {

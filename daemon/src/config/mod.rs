@@ -14,12 +14,14 @@ use std::io::Read;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
+use actors::StoreSettings;
 use api::{Limits, LoginSettings, Retention};
 use protocol::{InvalidMembers, Level, Member, Priority, Settings};
 use toml::de::{DeTable, DeValue};
 
 pub use carried_over::InUse;
 pub use certificates::{Certificates, Fingerprint, REVOCATIONS_FILE};
+pub use memory::MemoryBudget;
 pub use net::{Address, PEER_PORT, member_name};
 pub use tls::client_certificates_name;
 
@@ -43,6 +45,8 @@ pub struct Config {
     /// is taken from the member's own `[[peers]]` row.
     pub client_address: Address,
     pub settings: Settings,
+    pub memory: MemoryBudget,
+    pub store: StoreSettings,
     pub retention: Retention,
     pub limits: Limits,
     pub logins: LoginSettings,
@@ -143,7 +147,7 @@ impl Config {
         };
         let name = member_name(&file.name).map_err(error_at("name"))?;
         let cluster = cluster_id(&file.cluster).map_err(error_at("cluster"))?;
-        let max_level = file.max_level();
+        let (max_level, memory) = (file.max_level(), file.limits.memory());
 
         let (mut peers, mut addresses) = (Vec::new(), Vec::new());
         for (row, peer) in file.peers.into_iter().enumerate() {
@@ -174,7 +178,8 @@ impl Config {
         }
         let client_address = listen.client.clone().reachable().unwrap_or_else(|_| own.with_port(listen.client.port));
 
-        let (settings, retention) = (file.replication.settings(&file.storage), file.storage.retention());
+        let (settings, store) = (file.replication.settings(&file.storage, memory), file.storage.store(memory));
+        let retention = file.storage.retention(memory);
         settings.validate().map_err(|invalid| {
             let table = if invalid.key == "snapshot_after_bytes" { "storage" } else { "replication" };
             (format!("{table}.{}", invalid.key), invalid.to_string())
@@ -197,6 +202,8 @@ impl Config {
             listen,
             client_address,
             settings,
+            memory,
+            store,
             retention,
             limits: file.limits.with_defaults(),
             logins: file.auth.logins(),

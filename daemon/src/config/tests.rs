@@ -77,6 +77,7 @@ fn every_setting_can_be_set() {
         max_pending_requests = "9"
         max_pending_bytes = "1.5GiB""#;
     let expected = Settings {
+        max_log_bytes: MemoryBudget::new(None).settings(Settings::new(Mode::Tree, Profile::Lan), None).max_log_bytes,
         mode: Mode::Raft,
         fanout: 2,
         pipeline: 3,
@@ -248,7 +249,7 @@ fn limits_can_be_set_within_their_bounds() {
         connections: 6,
         threads: 9,
         answer_bytes: 10 << 20,
-        arriving_bytes: memory::default_limits().arriving_bytes,
+        arriving_bytes: MemoryBudget::new(None).limits().arriving_bytes,
         quota_bytes: 7 << 30,
         watch_progress_interval: Duration::from_secs(8),
     };

@@ -4,6 +4,7 @@ mod acceptor;
 mod boot;
 pub mod listen;
 pub mod logging;
+mod memory;
 mod metrics_port;
 mod open_files;
 mod process;
@@ -113,9 +114,12 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<
         link_timeout = ?config.settings.link_timeout,
         request_timeout = ?config.settings.request_timeout,
         quota_bytes = config.limits.quota_bytes,
+        memory_bytes = config.memory.0,
         "starting epiraft {}",
         env!("CARGO_PKG_VERSION")
     );
+
+    memory::announce(config, &metrics);
 
     let [scheme, metrics_scheme] = [&client_tls, &metrics_tls].map(|tls| if tls.is_some() { "https" } else { "http" });
     let marker = ServedMarker::of(config);
@@ -139,6 +143,7 @@ async fn serve(config: &Config, stop_with_stdin: bool) -> anyhow::Result<Option<
         max_level: config.max_level,
         client_url: format!("{scheme}://{}", config.client_address),
         settings: config.settings.clone(),
+        store: config.store,
         metrics: metrics.clone(),
     };
     let node =

@@ -51,8 +51,9 @@ fn data_folder_opens((version, hash, level): (&str, &str, Level)) {
     let folder = tempfile::tempdir().unwrap();
     copy(&fixture(version).join("data"), folder.path(), |_, _| ());
     let open = |cluster| {
-        let options = Options { cluster, name: "n0", segment_bytes: 4096, folder: FolderId(0), salt: 0 };
-        storage::open(Folder::open(folder.path())?, &options, kv::Store::load)
+        let options =
+            Options { cluster, name: "n0", segment_bytes: 4096, folder: FolderId(0), salt: 0, cache_bytes: 0 };
+        storage::open(Folder::open(folder.path())?, &options)
     };
     let Err(Error::OtherCluster { found, .. }) = open(0) else { panic!("it does not name its cluster") };
     let opened = open(found).unwrap();
@@ -70,13 +71,13 @@ fn data_folder_opens((version, hash, level): (&str, &str, Level)) {
     }
     assert_eq!((state.revision(), state.compacted(), state.key_count()), (206, 100, 202));
     assert_eq!(format!("{:016x}", state.hash()), hash);
-    assert_eq!(state.get(b"tail").unwrap().value, "of the log");
+    assert_eq!(state.get(b"tail").unwrap().to_key_value().unwrap().value, "of the log");
     for (lease, key) in LEASES {
         assert_eq!(state.get(key.as_bytes()).unwrap().lease, lease);
         assert_eq!(state.time_to_live(lease).unwrap().granted_seconds, LEASE_SECONDS);
     }
     for (key, value) in (1..KEYS).map(pair) {
-        assert_eq!(state.get(key.as_bytes()).unwrap().value, value);
+        assert_eq!(state.get(key.as_bytes()).unwrap().to_key_value().unwrap().value, value);
     }
 
     let members = entries.iter().rev().find_map(|entry| entry.membership()).expect("a change in the log");

@@ -98,7 +98,7 @@ async fn a_backup_holds_the_users_but_not_the_key_to_their_tokens() {
         bytes.extend(piece.blob);
     }
     fs::write(&backup, bytes).unwrap();
-    let state = api::backup::read("backup", fs::File::open(&backup).unwrap()).unwrap();
+    let state = api::backup::read("backup", fs::File::open(&backup).unwrap(), &mut kv::InMemory).unwrap();
     assert!(state.auth().is_enabled() && state.auth().token_key().is_none());
 
     let mut restored = Cluster::of(2, Mode::Tree).restored_from(&backup).init().await;

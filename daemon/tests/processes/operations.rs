@@ -125,6 +125,7 @@ async fn a_stuck_actor_does_not_answer_the_watchdogs_ping() {
         credentials: net::Credentials::load(&ca, &cert, &key).unwrap(),
         peers: vec![protocol::Member::new("n0", &listen.to_string())],
         origin: protocol::Origin::Init,
+        store: Default::default(),
         write_served_marker: Box::new(|| ()),
         max_level: protocol::Level::NEWEST,
         client_url: String::new(),

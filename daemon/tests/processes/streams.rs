@@ -73,8 +73,10 @@ async fn the_leader_is_moved_and_a_follower_is_defragmented_and_saved() {
         let mut line: serde_json::Value = serde_json::from_str(line).unwrap();
         serde_json::from_value::<SnapshotResponse>(line["result"].take()).unwrap().blob
     };
-    let saved = api::backup::read("backup", Cursor::new(Vec::from_iter(lines.lines().flat_map(piece)))).unwrap();
-    assert!(saved.get(b"key").unwrap().value == value);
+    let saved =
+        api::backup::read("backup", Cursor::new(Vec::from_iter(lines.lines().flat_map(piece))), &mut kv::InMemory)
+            .unwrap();
+    assert!(saved.get(b"key").unwrap().has_value(value.as_bytes()));
 }
 
 #[tokio::test]

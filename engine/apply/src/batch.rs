@@ -1,17 +1,32 @@
 //! Applies committed entries to the store, in batches while the member runs and from its log at startup.
 
 use std::ops::Range;
+use std::time::Duration;
 
-use kv::{Command, Outcome, Store};
+use kv::{ApplyError, Command, Outcome, Store};
 use protocol::{Body, Entry, FolderId, Index, Recovered, RequestId, consistency};
 
-/// A committed entry holds a command that this version cannot decode. The member must stop, because skipping the
-/// command would make its store diverge from the others.
+/// How long a member waits for some peer to supply a damaged value, although another has compacted it away.
+const VALUE_PATIENCE: Duration = Duration::from_secs(10);
+
+/// A committed entry that this member cannot apply. Skipping it would make the store diverge from the others.
 #[derive(Debug, thiserror::Error)]
-#[error("cannot apply entry {index}: {cause}; if a newer release wrote the entry, upgrade this member")]
-pub struct Unreadable {
-    index: Index,
-    cause: kv::Undecodable,
+pub enum Unreadable {
+    /// The member must stop.
+    #[error("cannot apply entry {0}: {1}; if a newer release wrote the entry, upgrade this member")]
+    Command(Index, kv::Undecodable),
+    /// The member must try again, once the disk answers or the value has been repaired.
+    #[error("cannot apply entry {0}, which needs a stored value: {1}")]
+    Value(Index, kv::ValueError),
+}
+
+impl Unreadable {
+    /// Whether the member must give up its state and fetch a peer's, after it has `waited` for the value. A peer that has
+    /// compacted the value away is past this entry, so its state can take the place of this member's. The wait gives
+    /// the other peers time to supply the value.
+    pub fn is_hopeless(&self, waited: Duration, has_peer_compacted: bool) -> bool {
+        matches!(self, Self::Value(_, kv::ValueError::Damaged { .. })) && has_peer_compacted && waited >= VALUE_PATIENCE
+    }
 }
 
 /// Consecutive committed entries that are handed to the applier together.
@@ -25,6 +40,7 @@ pub struct Batch {
 }
 
 /// Consecutive entries of a batch whose effects become visible to readers of the store at the same moment.
+#[derive(Clone)]
 pub struct Run {
     offsets: Range<usize>,
     /// Whether the entries are sure to apply quickly. If they are not, the run has exactly one entry.
@@ -70,15 +86,26 @@ fn apply_entry(
         if Command::is_compaction(command) {
             observer.before_compaction(store);
         }
-        outcome = Some(store.apply_for(command, request_id.is_some()).map_err(|cause| Unreadable { index, cause })?);
+        outcome = Some(store.apply_for(command, request_id.is_some()).map_err(|cause| match cause {
+            ApplyError::Undecodable(cause) => Unreadable::Command(index, cause),
+            ApplyError::Value(cause) => Unreadable::Value(index, cause),
+        })?);
     }
     observer.applied(Applied { index, entry, request_id, outcome }, store);
     Ok(())
 }
 
 /// Applies the committed entries that were recovered from disk. `store` must hold the state of the recovered snapshot.
-pub fn replay(store: &mut Store, recovered: &Recovered, observer: &mut impl Observer) -> Result<(), Unreadable> {
-    recovered.committed().try_for_each(|entry| apply_entry(store, entry, None, observer))
+///
+/// If an entry needs a value that cannot be read, the replay ends there and lowers the recovered commit index to match.
+/// The member then meets that entry again while it runs, when its peers can supply the value.
+pub fn replay(store: &mut Store, recovered: &mut Recovered, observer: &mut impl Observer) -> Result<(), Unreadable> {
+    let replayed = recovered.committed().try_for_each(|entry| apply_entry(store, entry, None, observer));
+    if let Err(Unreadable::Value(index, _)) = replayed {
+        recovered.commit = Index(index.0 - 1);
+        return Ok(());
+    }
+    replayed
 }
 
 /// Whether the users and roles in the state that [`replay`] produces are recent enough to authorize reads before the
@@ -122,7 +149,8 @@ impl Batch {
         })
     }
 
-    /// Applies one run to the store, and returns the index of its last entry.
+    /// Applies one run to the store, and returns the index of its last entry. After [`Unreadable::Value`] the store
+    /// is unchanged, because an entry that reads a value has a run of its own.
     pub fn apply(&self, run: Run, store: &mut Store, observer: &mut impl Observer) -> Result<Index, Unreadable> {
         let last = self.first.plus(run.offsets.end - 1);
         for offset in run.offsets {

@@ -1,12 +1,12 @@
 //! Lists all records of a store, and builds a store from records, for exporting to and importing from etcd's snapshots.
 //! Building bypasses the log, so it is only for a store that is not being replicated yet.
 
-use std::ops::Bound::Unbounded;
-use std::ops::ControlFlow;
+use std::io;
 use std::sync::Arc;
 
-use crate::history::{History, Record};
-use crate::{Grant, KeyValue, LeaseId, MAX_REVISION, Name, Revision, Secret, Store};
+use crate::history::History;
+use crate::record::Record;
+use crate::{Grant, KeyValue, LeaseId, MAX_REVISION, Name, Revision, Secret, Spill, Store};
 
 /// Why imported data was rejected: no sequence of commands could have produced it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -25,13 +25,19 @@ impl Store {
     /// Returns every record that the store holds, sorted by revision. That includes versions from before the compaction
     /// revision.
     pub fn records(&self) -> impl Iterator<Item = &Arc<Record>> {
-        let mut bases = Vec::new();
-        let _ = self.keys.visit((Unbounded, Unbounded), None, &mut |history| {
-            bases.extend(history.base());
-            ControlFlow::<()>::Continue(())
-        });
+        let mut bases = Vec::from_iter(self.bases());
         bases.sort_by_key(|record| record.mod_revision);
         bases.into_iter().chain(&self.changes)
+    }
+
+    /// Returns the versions that outlived a compaction, in key order.
+    pub(crate) fn bases(&self) -> impl Iterator<Item = &Arc<Record>> {
+        self.keys.histories().filter_map(History::base)
+    }
+
+    /// Like [`Self::records`], but does not sort the records.
+    pub fn all_records(&self) -> impl Iterator<Item = &Arc<Record>> {
+        self.bases().chain(&self.changes)
     }
 }
 
@@ -57,11 +63,12 @@ impl StoreBuilder {
     }
 
     /// Adds the next version of a key, or its deletion (version 0). Records must arrive in revision order. Versions
-    /// that the compaction has made unreadable are dropped at once.
-    pub fn add(&mut self, change: KeyValue) -> Result<(), Inconsistent> {
+    /// that the compaction has made unreadable are dropped at once. The value goes to `spill`, whose failure is the
+    /// outer error.
+    pub fn add(&mut self, change: KeyValue, spill: &mut dyn Spill) -> io::Result<Result<(), Inconsistent>> {
         let KeyValue { key, value, create_revision, mod_revision: revision, version, lease } = change;
         if !(self.newest..MAX_REVISION / 2).contains(&revision) {
-            return Err(Inconsistent::Revision(revision));
+            return Ok(Err(Inconsistent::Revision(revision)));
         }
         let present = self.store.keys.get(&key).and_then(History::present);
         let follows = match present {
@@ -74,16 +81,16 @@ impl StoreBuilder {
             }
         };
         if !follows {
-            return Err(Inconsistent::Version(revision));
+            return Ok(Err(Inconsistent::Version(revision)));
         }
         let key = Arc::from(&key[..]);
         self.store.insert(match version {
             0 => Record::deletion(key, revision),
-            _ => Record { key, value, create_revision, mod_revision: revision, version, lease },
+            _ => Record::new(key, value, [create_revision, revision, version], lease).spilled(spill)?,
         });
         self.store.sweep(u64::MAX);
         self.newest = revision;
-        Ok(())
+        Ok(Ok(()))
     }
 
     /// Adds a lease with its full TTL remaining.

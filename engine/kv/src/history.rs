@@ -1,82 +1,12 @@
-//! Records, which are single versions of a key, and the history of all retained versions of one key.
+//! The history of all retained versions of one key.
 
 use std::cmp::Ordering;
 use std::sync::Arc;
 
-use bytes::Bytes;
 use imbl::Vector;
-use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::{LeaseId, Revision};
-
-/// The approximate memory that a version takes besides its key and value, in bytes. It is a constant and not a
-/// measurement, so that all members compute the same store size.
-const RECORD_OVERHEAD: u64 = 128;
-
-/// One version of a key as returned to a client, with the fields of etcd's `KeyValue`.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct KeyValue {
-    pub key: Bytes,
-    pub value: Bytes,
-    pub create_revision: Revision,
-    pub mod_revision: Revision,
-    /// 1 when the key is created, and one more with each put.
-    pub version: i64,
-    pub lease: LeaseId,
-}
-
-/// One version of a key, or its deletion, as the store holds it. Records are immutable, so clones of the store share
-/// them. All versions of a key share one copy of the key's bytes.
-#[derive(Debug, PartialEq, Eq)]
-pub struct Record {
-    pub key: Arc<[u8]>,
-    pub value: Bytes,
-    pub create_revision: Revision,
-    pub mod_revision: Revision,
-    /// The key's version as in etcd, or zero if this record is a deletion.
-    pub version: i64,
-    pub lease: LeaseId,
-}
-
-impl Record {
-    pub(crate) fn deletion(key: Arc<[u8]>, revision: Revision) -> Self {
-        Self { key, value: Bytes::new(), create_revision: 0, mod_revision: revision, version: 0, lease: 0 }
-    }
-
-    /// Whether the record is a put and not a deletion.
-    pub fn exists(&self) -> bool {
-        self.version > 0
-    }
-
-    /// Encodes the two revisions and the version, for hashing and for snapshots.
-    pub(crate) fn numbers(&self) -> [[u8; 8]; 3] {
-        [self.create_revision, self.mod_revision, self.version].map(i64::to_le_bytes)
-    }
-
-    /// Returns the record's hash. Members of different releases compare sums of these hashes, so the algorithm must
-    /// never change.
-    pub(crate) fn hash(&self) -> u64 {
-        // XXH3 with seed zero equals unseeded XXH3, so a record without a lease hashes as if the field did not exist.
-        let numbers = xxh3_64_with_seed(self.numbers().as_flattened(), self.lease as u64);
-        xxh3_64_with_seed(&self.value, xxh3_64_with_seed(&self.key, numbers))
-    }
-
-    /// Returns the bytes that the record adds to the store's size.
-    pub fn size(&self) -> u64 {
-        RECORD_OVERHEAD + (self.key.len() + self.value.len()) as u64
-    }
-
-    pub fn to_key_value(&self) -> KeyValue {
-        KeyValue {
-            key: Bytes::copy_from_slice(&self.key),
-            value: self.value.clone(),
-            create_revision: self.create_revision,
-            mod_revision: self.mod_revision,
-            version: self.version,
-            lease: self.lease,
-        }
-    }
-}
+use crate::Revision;
+use crate::record::Record;
 
 /// Returns the position of the first record at or after `revision`, in a list that is sorted by revision.
 pub(crate) fn first_from(records: &Vector<Arc<Record>>, revision: Revision) -> usize {

@@ -221,6 +221,14 @@ impl Index {
         }
     }
 
+    /// Returns all histories in key order.
+    pub fn histories(&self) -> Box<dyn Iterator<Item = &History> + '_> {
+        match &*self.node {
+            Node::Leaf(histories) => Box::new(histories.iter()),
+            Node::Branch(children) => Box::new(children.iter().flat_map(Self::histories)),
+        }
+    }
+
     /// Visits the histories within the bounds in key order. If `revision` is given, it may skip subtrees in which no
     /// key existed at that revision.
     pub fn visit<'a, B>(
@@ -255,7 +263,7 @@ mod tests {
     use rand::{RngExt, SeedableRng};
 
     use super::*;
-    use crate::history::Record;
+    use crate::record::Record;
 
     fn depth(index: &Index) -> usize {
         let Node::Branch(children) = &*index.node else { return 1 };
@@ -272,14 +280,7 @@ mod tests {
         for step in 0..40_000 {
             let [key, other] = [(); 2].map(|()| random.random_range(0..1000u16).to_be_bytes());
             let adding = random.random_bool(if step / 10_000 % 2 == 0 { 0.9 } else { 0.0 });
-            let record = Record {
-                key: key.into(),
-                value: Bytes::new(),
-                create_revision: 1,
-                mod_revision: 1,
-                version: 1,
-                lease: 0,
-            };
+            let record = Record::new(key.into(), Bytes::new(), [1; 3], 0);
             let existed = index.edit(&key, |history| match history {
                 None if adding => (Edit::Insert(History::new(Arc::new(record))), false),
                 _ => (if adding { Edit::Keep } else { Edit::Remove }, history.is_some()),

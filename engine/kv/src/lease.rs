@@ -19,6 +19,8 @@ use crate::LeaseId;
 
 /// The bytes that each lease adds to the store's size.
 const LEASE_BYTES: u64 = 128;
+/// The memory that each lease takes in the tables of leases, with a set for its keys.
+const LEASE_INDEX_BYTES: u64 = 512;
 const MICROSECONDS: u64 = 1_000_000;
 
 /// A log command from the leader that advances the lease clock.
@@ -83,6 +85,10 @@ pub(crate) struct Leases {
 impl Leases {
     pub fn size(&self) -> u64 {
         LEASE_BYTES * self.countdowns.len() as u64
+    }
+
+    pub fn index_size(&self) -> u64 {
+        LEASE_INDEX_BYTES * self.countdowns.len() as u64
     }
 
     /// Returns the leases' contribution to the store's hash. It is zero until the first lease is granted.

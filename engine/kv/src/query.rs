@@ -4,10 +4,8 @@ use std::cmp::Ordering;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
-use bytes::Bytes;
-
-use crate::history::Record;
-use crate::{KeyRange, KeyValue, Revision};
+use crate::record::Record;
+use crate::{KeyRange, Revision, ValueError, Wait, reading_ahead};
 
 /// A read of a range of keys, with the options of etcd's `RangeRequest`.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -42,25 +40,17 @@ pub enum Order {
     Descending,
 }
 
-/// The result of a query.
+/// The result of a query, as pointers to the store's records. It takes eight bytes for each key, whatever the sizes of
+/// keys and values.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Found {
-    pub key_values: Vec<KeyValue>,
-    /// How many keys the whole range has, ignoring the query's limit and filters.
-    pub count: u64,
-    /// Whether the limit left keys out.
-    pub more: bool,
-}
-
-/// The result of a query, as pointers to the store's records. Unlike [`Found`] it copies nothing, so it takes eight
-/// bytes for each key, whatever the sizes of keys and values.
-#[derive(Clone, Debug, Default)]
 pub struct Selection {
     pub records: Vec<Arc<Record>>,
     /// How many keys the whole range has, ignoring the query's limit and filters.
     pub count: u64,
     /// Whether the limit left keys out.
     pub more: bool,
+    /// Whether the response leaves out the values.
+    pub keys_only: bool,
 }
 
 const ANY_REVISION: RangeInclusive<Revision> = Revision::MIN..=Revision::MAX;
@@ -111,19 +101,85 @@ impl Query {
         self.candidates() <= keys && !self.is_filtered()
     }
 
-    pub(crate) fn compare(&self, left: &Record, right: &Record) -> Ordering {
-        let ascending = match self.sort_by {
-            SortBy::Key => left.key.cmp(&right.key),
-            SortBy::Version => left.version.cmp(&right.version),
-            SortBy::CreateRevision => left.create_revision.cmp(&right.create_revision),
-            SortBy::ModRevision => left.mod_revision.cmp(&right.mod_revision),
-            SortBy::Value => left.value.cmp(&right.value),
-        };
-        if self.order == Some(Order::Descending) { ascending.reverse() } else { ascending }
+    /// Whether running the query reads values, and so may wait for the disk.
+    pub fn reads_values(&self) -> bool {
+        self.sort_by == SortBy::Value && !self.count_only
     }
 
-    pub(crate) fn to_response(&self, record: &Record) -> KeyValue {
-        let whole = record.to_key_value();
-        if self.keys_only { KeyValue { value: Bytes::new(), ..whole } } else { whole }
+    /// Sorts records that are in key order. Those that tie stay in key order.
+    pub(crate) fn sort(&self, records: &mut [&Arc<Record>]) -> Result<(), ValueError> {
+        let directed = |ascending: Ordering| match self.order {
+            Some(Order::Descending) => ascending.reverse(),
+            _ => ascending,
+        };
+        let number = match self.sort_by {
+            SortBy::Key if self.order == Some(Order::Descending) => {
+                records.reverse();
+                return Ok(());
+            }
+            SortBy::Key => return Ok(()),
+            SortBy::Value => return sort_by_value(records, directed),
+            SortBy::Version => |record: &Record| record.version,
+            SortBy::CreateRevision => |record: &Record| record.create_revision,
+            SortBy::ModRevision => |record: &Record| record.mod_revision,
+        };
+        records.sort_by(|left, right| directed(number(left).cmp(&number(right))));
+        Ok(())
+    }
+}
+
+/// The bytes of values that a sort by value holds at once, unless it has so many records that each gets only
+/// [`MIN_SLICE_BYTES`].
+const SORT_BYTES: usize = if cfg!(test) { 0 } else { 8 << 20 };
+const MIN_SLICE_BYTES: usize = 16;
+
+/// Sorts records by value without holding all the values. It sorts them by a leading slice of each value, and then
+/// sorts each run that ties by the slice that follows the bytes which all values of that run share.
+fn sort_by_value(records: &mut [&Arc<Record>], directed: impl Fn(Ordering) -> Ordering) -> Result<(), ValueError> {
+    let mut runs = vec![(0..records.len(), 0)];
+    while let Some((run, skipped)) = runs.pop() {
+        let (mut start, records) = (run.start, &mut records[run]);
+        let width = (SORT_BYTES / records.len().max(1)).max(MIN_SLICE_BYTES);
+        let (mut slices, mut first, mut shared) = (Vec::with_capacity(records.len()), None, usize::MAX);
+        for record in reading_ahead(records.iter().copied()) {
+            let rest = record.value_once(Wait::ForDisk)?.slice(skipped..);
+            let first = first.get_or_insert_with(|| rest.clone());
+            shared = shared.min(first.iter().zip(&rest).take_while(|(left, right)| left == right).count());
+            slices.push((Box::<[u8]>::from(&rest[..rest.len().min(width)]), record));
+        }
+        slices.sort_by(|left, right| directed(left.0.cmp(&right.0)));
+        for tied in slices.chunk_by(|left, right| left.0 == right.0) {
+            if tied.len() > 1 && tied[0].0.len() == width {
+                runs.push((start..start + tied.len(), skipped + width.max(shared)));
+            }
+            start += tied.len();
+        }
+        records.iter_mut().zip(slices).for_each(|(place, (_, record))| *place = record);
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::StdRng;
+    use rand::{RngExt, SeedableRng};
+
+    use super::*;
+
+    #[test]
+    fn a_sort_by_slices_of_values_equals_a_stable_sort_by_whole_values() {
+        for seed in 0..200 {
+            let random = &mut StdRng::seed_from_u64(seed);
+            let records = Vec::from_iter((0..random.random_range(0..40u8)).map(|key| {
+                let value = (0..random.random_range(0..6) * 16 + random.random_range(0..2))
+                    .map(|_| u8::from(random.random_bool(0.01)));
+                Arc::new(Record::new([key].into(), value.collect(), [1; 3], 0))
+            }));
+            let directed = if seed % 2 == 0 { std::convert::identity } else { Ordering::reverse };
+            let (mut sorted, mut expected) = (Vec::from_iter(&records), Vec::from_iter(&records));
+            sort_by_value(&mut sorted, directed).unwrap();
+            expected.sort_by(|left, right| directed(left.value_in_memory().cmp(&right.value_in_memory())));
+            assert_eq!(sorted, expected, "seed {seed}");
+        }
     }
 }

@@ -1,9 +1,10 @@
 //! Writes a store as an etcd snapshot.
 
 use std::io::{self, BufWriter, Write};
+use std::sync::Arc;
 
 use aws_lc_rs::digest::{Context, SHA256, SHA256_OUTPUT_LEN};
-use kv::{Grant, Name, Store};
+use kv::{Grant, Name, Record, Store, Wait};
 use prost::Message;
 
 use crate::bolt::{Layout, Writer};
@@ -29,9 +30,13 @@ impl<W: Write> Write for Hashing<W> {
 }
 
 impl<'a> Export<'a> {
-    /// Computes the snapshot's layout, which takes one pass over the whole store.
+    /// Computes the snapshot's layout, which takes one pass over the records, but reads no value.
     pub fn of(store: &'a Store) -> Self {
-        Self { store, layout: write_database(store, io::sink(), Layout::default()).expect("a sink takes anything") }
+        let records = store.records().map(|record| Ok((record, vec![0; record.value_len()])));
+        Self {
+            store,
+            layout: write_database(store, records, io::sink(), Layout::default()).expect("a sink takes anything"),
+        }
     }
 
     pub fn size(&self) -> u64 {
@@ -40,17 +45,29 @@ impl<'a> Export<'a> {
 
     pub fn write(&self, output: impl Write) -> io::Result<()> {
         let mut output = Hashing(BufWriter::with_capacity(1 << 20, output), Context::new(&SHA256));
-        assert_eq!(write_database(self.store, &mut output, self.layout)?, self.layout, "both passes see one store");
+        let records = kv::reading_ahead(self.store.records());
+        let records = records.map(|record| Ok((record, record.value_once(Wait::ForDisk)?.into())));
+        assert_eq!(
+            write_database(self.store, records, &mut output, self.layout)?,
+            self.layout,
+            "both passes see one store"
+        );
         let Hashing(mut output, digest) = output;
         output.write_all(digest.finish().as_ref())?;
         output.flush()
     }
 }
 
-fn write_database(store: &Store, output: impl Write, layout: Layout) -> io::Result<Layout> {
+/// `records` yields the store's records in revision order, each with its value.
+fn write_database<'a>(
+    store: &Store,
+    records: impl Iterator<Item = io::Result<(&'a Arc<Record>, Vec<u8>)>>,
+    output: impl Write,
+    layout: Layout,
+) -> io::Result<Layout> {
     let mut writer = Writer::new(output, layout)?;
-    let mut last = (0, 0);
-    let records = store.records().map(|record| {
+    let (mut last, mut failure) = ((0, 0), Ok(()));
+    let records = records.map_while(|read| read.map_err(|error| failure = Err(error)).ok()).map(|(record, value)| {
         let (revision, is_deletion) = (record.mod_revision, !record.exists());
         last = (revision, if revision == last.0 { last.1 + 1 } else { 0 });
         let value = schema::KeyValue {
@@ -58,12 +75,13 @@ fn write_database(store: &Store, output: impl Write, layout: Layout) -> io::Resu
             create_revision: record.create_revision,
             mod_revision: if is_deletion { 0 } else { revision },
             version: record.version,
-            value: record.value.to_vec(),
+            value,
             lease: record.lease,
         };
         (RevisionKey { revision, sub_revision: last.1, is_deletion }.bytes(), value.encode_to_vec())
     });
     writer.bucket(schema::KEYS, records)?;
+    failure?;
 
     let compaction = RevisionKey { revision: store.compacted(), sub_revision: 0, is_deletion: false };
     let compactions = schema::COMPACTION_KEYS.map(|name| (name.to_vec(), compaction.bytes()));

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::io::{Read, Seek, SeekFrom};
 
 use aws_lc_rs::digest::{Context, SHA256, SHA256_OUTPUT_LEN};
-use kv::{Grant, KeyRange, Revision, Secret, Store, StoreBuilder};
+use kv::{Grant, KeyRange, Revision, Secret, Spill, Store, StoreBuilder};
 use prost::Message;
 
 use crate::bolt::{Bucket, Reader};
@@ -17,12 +17,12 @@ const ALIGNMENT: u64 = 512;
 const KNOWN_VERSIONS: [&str; 3] = ["3.5.", "3.6.", "3.7."];
 
 /// Reads an etcd snapshot, or a copy of an etcd member's `db` file. It fails as soon as the store's size exceeds
-/// `quota`. The returned store has no key for signing login tokens yet.
-pub fn import(input: impl Read + Seek, quota: u64) -> Result<Store, Error> {
+/// `quota`. The returned store has no key for signing login tokens yet. The values go to `spill`.
+pub fn import(input: impl Read + Seek, quota: u64, spill: &mut dyn Spill) -> Result<Store, Error> {
     let mut database = Database::open(input)?;
     let (compacted, _) = database.read_meta()?;
     let mut builder = StoreBuilder::new(compacted).map_err(damaged)?;
-    database.read_records(&mut builder, compacted, quota)?;
+    database.read_records(&mut builder, compacted, quota, spill)?;
     database.each(schema::LEASES, |_, value| {
         let lease: schema::Lease = decode("lease", value)?;
         builder.add_lease(lease.id, lease.seconds).map_err(damaged)
@@ -145,7 +145,13 @@ impl<R: Read + Seek> Database<R> {
     /// Adds all versions of all keys to the builder. A `db` file has no checksums, so this detects damage by looking
     /// for gaps in the revisions. etcd keeps every change after the compaction revision, so a missing change means
     /// damage.
-    fn read_records(&mut self, builder: &mut StoreBuilder, compacted: Revision, quota: u64) -> Result<(), Error> {
+    fn read_records(
+        &mut self,
+        builder: &mut StoreBuilder,
+        compacted: Revision,
+        quota: u64,
+        spill: &mut dyn Spill,
+    ) -> Result<(), Error> {
         let mut last = (compacted.max(1), i64::MAX);
         self.each(schema::KEYS, |key, value| {
             let RevisionKey { revision, sub_revision, is_deletion } = parse_revision_key(key)?;
@@ -169,7 +175,7 @@ impl<R: Read + Seek> Database<R> {
             }
             let (key, value) = (key.into(), value.into());
             builder
-                .add(kv::KeyValue { key, value, create_revision, mod_revision: revision, version, lease })
+                .add(kv::KeyValue { key, value, create_revision, mod_revision: revision, version, lease }, spill)?
                 .map_err(damaged)?;
             if builder.size() > quota { Err(Error::Quota(quota)) } else { Ok(()) }
         })

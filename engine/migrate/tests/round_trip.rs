@@ -35,7 +35,7 @@ fn exported(store: &Store) -> Vec<u8> {
 }
 
 fn refusal(file: &[u8]) -> String {
-    import(Cursor::new(file), u64::MAX).unwrap_err().to_string()
+    import(Cursor::new(file), u64::MAX, &mut kv::InMemory).unwrap_err().to_string()
 }
 
 #[test]
@@ -43,14 +43,15 @@ fn every_readable_revision_change_and_lease_comes_back() {
     for seed in 0..12 {
         let store = random_store(seed, seed as usize * seed as usize * 40);
         let file = exported(&store);
-        let again = import(Cursor::new(&file), u64::MAX).unwrap();
-        assert_eq!(import(Cursor::new(&file[..file.len() - 32]), u64::MAX).unwrap(), again);
+        let again = import(Cursor::new(&file), u64::MAX, &mut kv::InMemory).unwrap();
+        assert_eq!(import(Cursor::new(&file[..file.len() - 32]), u64::MAX, &mut kv::InMemory).unwrap(), again);
         let content = |store: &Store| {
             let oldest = store.compacted().max(1);
             let hashes = [oldest, store.revision()].map(|revision| store.hash_through(Some(revision)).unwrap());
             let lease =
                 |id| (id, store.time_to_live(id).unwrap().granted_seconds, Vec::from_iter(store.leased_keys(id)));
-            let changes = Vec::from_iter(store.changes_from(oldest).unwrap());
+            let changes =
+                Vec::from_iter(store.changes_from(oldest).unwrap().map(|change| change.to_key_value().unwrap()));
             (store.revision(), store.compacted(), hashes, changes, Vec::from_iter(store.leases().map(lease)))
         };
         assert!(content(&again) == content(&store), "seed {seed}");
@@ -84,6 +85,6 @@ fn a_file_that_is_cut_damaged_cyclic_or_too_large_is_refused_for_that() {
     }
     assert!(changed(database, 3 * PAGE + 10, &[0; 100]).contains("changes are missing"));
 
-    assert!(import(Cursor::new(&file), store.size() - 1).unwrap_err().to_string().contains("quota"));
-    assert!(import(Cursor::new(&file), store.size()).is_ok());
+    assert!(import(Cursor::new(&file), store.size() - 1, &mut kv::InMemory).unwrap_err().to_string().contains("quota"));
+    assert!(import(Cursor::new(&file), store.size(), &mut kv::InMemory).is_ok());
 }

@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use crate::mail::requests::RequestError;
 use crate::mail::{commit, consistency, election, relay, replication, requests};
-use crate::{Entry, Index, MemberId, Membership, Message, Position, RequestId, SnapshotHeader, SnapshotTask};
+use crate::{
+    Entry, Index, MemberId, Membership, Message, Position, RequestId, SnapshotFormat, SnapshotHeader, SnapshotTask,
+};
 use crate::{StopReason, Term, Time, Write};
 
 /// A pure state machine, which does no I/O and reads no clock.
@@ -46,7 +48,7 @@ pub enum Effect {
     },
     /// Queues a write for the log writer.
     Write(Write),
-    /// Queues the file work of a snapshot transfer.
+    /// Queues the file work of catching up, or of repairing values.
     Snapshot(SnapshotTask),
     /// Drops a large value on another thread, because freeing it would hold up consensus.
     Free(Arc<dyn Debug + Send + Sync>),
@@ -62,7 +64,7 @@ pub enum Output {
     Apply { first: Index, entries: Vec<Entry> },
     /// The host saves a snapshot of the state as it is after the entries of all earlier [`Self::Apply`] outputs. The
     /// host saves in the background, and reports the result as a [`crate::SnapshotOutcome`].
-    SaveSnapshot(SnapshotHeader),
+    SaveSnapshot(SnapshotHeader, SnapshotFormat),
     /// A peer's snapshot has been received. The host replaces its state with that snapshot if it is `needed`, and drops
     /// the snapshot if the log has caught up meanwhile.
     Restore { position: Position, needed: bool },
@@ -103,7 +105,7 @@ impl Effect {
             PreVote(_) | PreVoteReply(_) | Vote(_) | VoteReply(_) | StaleTerm(_) | TimeoutNow(_) | Ping(_)
             | Pong(_) | PingRequest(_) => Self::Election(election::Input::Peer(from, message)),
             Append(_) | Accepted(_) | Refused(_) | Forward(_) | Pull(_) | PullReply(_) | NeedSnapshot(_) | Fetch(_)
-            | Chunk(_) | SnapshotCorrupt(_) | Registration(_) => {
+            | Chunk(_) | SnapshotCorrupt(_) | ValueRequest(_) | ValueReply(_) | Registration(_) => {
                 Self::Replication(replication::Input::Peer(from, message))
             }
             Round(_) | Digest(_) | Links { .. } | Relayed(_) => Self::Relay(relay::Input::Peer(from, message)),
@@ -127,9 +129,10 @@ impl Write {
         }
     }
 
-    /// Whether a group of writes must be synced. A group that only updates the commit index needs no sync.
+    /// Whether a group of writes must be synced. A group that only updates the commit index, or how much of the
+    /// log to keep, needs no sync.
     pub fn needs_sync(group: &[Self]) -> bool {
-        group.iter().any(|write| !matches!(write, Self::Commit(_)))
+        group.iter().any(|write| !matches!(write, Self::Commit(_) | Self::Keep(_)))
     }
 
     /// The effects that tell the machines that a group of writes has been synced. Consecutive writes of entries produce
@@ -139,7 +142,7 @@ impl Write {
             (Self::Ballot(ballot), _) => Some(Effect::Election(election::Input::Saved(*ballot))),
             (Self::Membership(membership), _) => Some(Effect::Output(Output::MembershipSaved(membership.clone()))),
             (Self::Entries { .. }, Some(Self::Entries { .. }))
-            | (Self::Trim(_) | Self::Reset(_) | Self::Commit(_), _) => None,
+            | (Self::Trim(_) | Self::Reset(_) | Self::Commit(_) | Self::Keep(_), _) => None,
             (Self::Entries { receipt, .. }, _) => Some(Effect::Replication(replication::Input::Synced(*receipt))),
         })
     }

@@ -113,6 +113,8 @@ pub enum Write {
     /// Saves a commit index that has risen since the last write of entries. It is not synced, because a member that
     /// loses it learns it again from the leader.
     Commit(Index),
+    /// Sets how many bytes of the discarded log stay on disk, for peers that catch up. A restart deletes them.
+    Keep(u64),
 }
 
 /// Identifies a write of entries. The log writer returns it to Replication once those entries are synced.

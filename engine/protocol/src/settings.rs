@@ -128,11 +128,14 @@ pub struct Settings {
     /// The most bytes that may wait in each of three queues: the open client requests, the uncommitted entries, and the
     /// entries that are not yet synced.
     pub max_pending_bytes: usize,
-    /// A snapshot is taken when the log has grown by this much, or by a third of the last snapshot if that is more.
+    /// A snapshot is taken when the log has grown by this much, or later if the last snapshot's own file was large.
     pub snapshot_after_bytes: usize,
-    /// Whether a snapshot also waits until the log has grown by the size of the state. Writing the snapshot then costs
-    /// no more than writing that part of the log did.
+    /// Whether the length of the log follows the size of the state. A whole snapshot then waits until the log has grown
+    /// by that size, so that it costs no more than that part of the log did. After a checkpoint, a share of that size
+    /// stays on disk for peers that are behind.
     pub scale_snapshot_interval: bool,
+    /// The most bytes of committed entries that wait in memory for a checkpoint. Beyond it, writes wait.
+    pub max_log_bytes: usize,
 }
 
 /// The error for a setting whose value is out of range. It gives the key, and the rule that the value breaks.
@@ -163,6 +166,7 @@ impl Settings {
             max_pending_bytes: 64 << 20,
             snapshot_after_bytes: 16 << 20,
             scale_snapshot_interval: true,
+            max_log_bytes: 256 << 20,
         }
     }
 

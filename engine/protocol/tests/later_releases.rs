@@ -31,6 +31,7 @@ fn passed_on(message: impl Serialize) -> Vec<u8> {
         folder,
         founding,
         client_url: String::new(),
+        capacity: Default::default(),
         supported: level,
         offered: level,
     };

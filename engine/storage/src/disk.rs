@@ -3,6 +3,8 @@
 
 use std::io;
 
+use kv::ReadAt;
+
 /// The size of each write when a whole file is created. The kernel caches a file in units (folios) as large as the
 /// writes that created it, and every later write and sync then handles a whole unit. Small writes here therefore keep
 /// later appends to the log cheap.
@@ -40,6 +42,9 @@ pub trait Disk {
     fn list(&mut self) -> io::Result<Vec<String>>;
     fn read(&mut self, name: &str) -> io::Result<Vec<u8>>;
     fn read_at(&mut self, name: &str, offset: u64, buffer: &mut [u8]) -> io::Result<usize>;
+    /// Opens a file for reading by any thread, and returns it with its size. It stays readable after it is renamed or
+    /// removed.
+    fn open(&mut self, name: &str) -> io::Result<(Box<dyn ReadAt>, u64)>;
     /// Creates an empty file, replacing any file of that name.
     fn create(&mut self, name: &str) -> io::Result<()>;
     fn write(&mut self, name: &str, offset: u64, data: &[u8]) -> io::Result<()>;

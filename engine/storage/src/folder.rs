@@ -6,6 +6,9 @@ use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use kv::ReadAt;
+
+use crate::open_file::OpenFile;
 use crate::{Disk, Error, on_open_file};
 
 /// An open, locked data folder. Clones share the lock, and each has its own file handles.
@@ -52,6 +55,12 @@ impl Folder {
         })?;
         let identity = identity_of(&handle).map_err(on_open_file)?;
         Ok(Self { path, lock: Arc::new(handle), identity, own_handle: None, current: None })
+    }
+
+    /// Returns the bytes that this user may still write to the folder's file system, and that file system's size.
+    pub fn space(&self) -> io::Result<(u64, u64)> {
+        let found = rustix::fs::fstatvfs(&self.lock)?;
+        Ok((found.f_bavail.saturating_mul(found.f_frsize), found.f_blocks.saturating_mul(found.f_frsize)))
     }
 
     /// Fails if the path no longer leads to the folder that was opened. Each change by path checks this first, so that
@@ -147,6 +156,13 @@ impl Disk for Folder {
         self.file(name, false)
             .and_then(|file| file.read_at(buffer, offset).map_err(on_open_file))
             .map_err(failed("read", name))
+    }
+
+    fn open(&mut self, name: &str) -> io::Result<(Box<dyn ReadAt>, u64)> {
+        self.check_still_at_path()?;
+        let file = File::open(self.path.join(name)).map_err(failed("open", name))?;
+        let size = file.metadata().map_err(on_open_file).map_err(failed("read", name))?.len();
+        Ok((Box::new(OpenFile { file: file.into(), start: 0 }), size))
     }
 
     fn remove(&mut self, name: &str) -> io::Result<()> {

@@ -3,10 +3,13 @@
 
 use std::collections::VecDeque;
 use std::io;
+use std::sync::Arc;
 
+use parking_lot::Mutex;
 use protocol::{Index, Level, Write};
 
 use crate::identity::{DAMAGED_PREFIX, Identity, MEMBERSHIP};
+use crate::kept_log::{self, Catalog};
 use crate::replay::{Record, Replay, Summary};
 use crate::segment::{self, FRAME_BYTES, HEADER_BYTES, Header, SyncMarker};
 use crate::{Disk, Error, is_full};
@@ -36,9 +39,15 @@ pub struct Log<D> {
     /// The highest commit index given to the log. It is saved in the segment's sync marker, so that a restarted member
     /// knows it.
     commit: Index,
-    /// The segments before the current one, oldest first: each one's number, and the log's last index when it was
-    /// closed.
-    earlier: VecDeque<(u64, Index)>,
+    /// The segments before the current one, oldest first: each one's number, the log's last index when it was
+    /// closed, and its size. The size is zero for a segment from before the start, which is of no use to peers.
+    earlier: VecDeque<(u64, Index, u64)>,
+    /// The number and size of each segment that is kept only for peers, oldest first.
+    kept: VecDeque<(u64, u64)>,
+    kept_bytes: u64,
+    /// The most bytes of such segments, from the last [`Write::Keep`].
+    keep_bytes: u64,
+    pub(crate) catalog: Arc<Mutex<Catalog>>,
     header: Header,
     /// The name of the current segment's file.
     file: String,
@@ -100,8 +109,8 @@ impl<D: Disk> Log<D> {
             .chunk_by(|one, next| one + 1 == *next)
             .next_back()
             .ok_or_else(|| Error::damaged("*.log", "it is missing"))?;
-        let mut earlier: VecDeque<(u64, Index)> =
-            numbers[..numbers.len() - run.len()].iter().map(|&number| (number, Index(0))).collect();
+        let mut earlier: VecDeque<(u64, Index, u64)> =
+            numbers[..numbers.len() - run.len()].iter().map(|&number| (number, Index(0), 0)).collect();
         let (mut replay, mut current) = (Replay::default(), None::<(Header, usize)>);
         let (mut repairs, mut commit) = (Repairs::default(), Index(0));
         for &number in run {
@@ -112,7 +121,7 @@ impl<D: Disk> Log<D> {
                 return Err(Error::damaged(&file, "its header has a different segment number than its name"));
             }
             match current {
-                Some((before, ..)) if replay.continued => earlier.push_back((before.number, replay.summary.last)),
+                Some((before, ..)) if replay.continued => earlier.push_back((before.number, replay.summary.last, 0)),
                 // The process crashed after creating this segment and before closing the previous one. Ignore the empty
                 // segment.
                 Some(_) if content.batches.is_empty() && run.last() == Some(&number) => break,
@@ -150,6 +159,10 @@ impl<D: Disk> Log<D> {
             summary: replay.summary,
             commit,
             earlier,
+            kept: VecDeque::new(),
+            kept_bytes: 0,
+            keep_bytes: 0,
+            catalog: Arc::default(),
             header,
             file: segment::name(header.number),
             end,
@@ -196,6 +209,9 @@ impl<D: Disk> Log<D> {
     pub fn write(&mut self, writes: &[Write]) -> io::Result<()> {
         self.raise_level(writes.iter().map(level).max().unwrap_or_default())?;
         for write in writes {
+            if let Write::Keep(bytes) = write {
+                self.keep_bytes = *bytes;
+            }
             let Write::Membership(membership) = write else { continue };
             MEMBERSHIP.write(&mut self.disk, membership)?;
             if membership.members().iter().any(|member| member.folder == Some(self.identity.folder)) {
@@ -215,7 +231,7 @@ impl<D: Disk> Log<D> {
             create_segment(&mut self.disk, next, if skip_zero_fill { 0 } else { self.segment_bytes })?;
             self.write_batch(self.opening().into_iter().chain([Record::Continued]), self.commit)?;
             self.disk.uncache(&self.file);
-            self.earlier.push_back((self.header.number, self.summary.last));
+            self.earlier.push_back((self.header.number, self.summary.last, self.end.max(self.limit) as u64));
             (self.header, self.file, self.end) = (next, segment::name(next.number), next.start());
             (self.limit, self.batches) =
                 (self.segment_bytes * if skip_zero_fill { UNFILLED_SEGMENT_FACTOR } else { 1 }, 0);
@@ -225,9 +241,31 @@ impl<D: Disk> Log<D> {
             Write::Entries { first, entries, commit, .. } => Some(Record::Entries(*first, entries.into(), *commit)),
             Write::Trim(position) => Some(Record::Trim(position.index)),
             Write::Reset(position) => Some(Record::Reset(position.index)),
-            Write::Membership(_) | Write::Commit(_) => None,
+            Write::Membership(_) | Write::Commit(_) | Write::Keep(_) => None,
         });
-        self.write_batch(self.opening().into_iter().chain(records), commit)
+        let start = self.end;
+        self.write_batch(self.opening().into_iter().chain(records), commit)?;
+        let mut catalog = self.catalog.lock();
+        for write in writes {
+            match write {
+                Write::Entries { first, entries, .. } if !entries.is_empty() => {
+                    catalog.on_written((*first, first.plus(entries.len() - 1)), self.header, start..self.end);
+                }
+                Write::Reset(position) => catalog.restart(*position),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    /// The bytes of the segments that are kept only for peers.
+    pub fn kept_bytes(&self) -> u64 {
+        self.kept_bytes
+    }
+
+    /// Gives up the segments that are kept for peers, until the next [`Write::Keep`]. Call it when the disk is full.
+    pub fn keep_nothing(&mut self) {
+        self.keep_bytes = 0;
     }
 
     /// Returns the [`Record::Opening`] with which every segment begins, or `None` if the current segment has its first
@@ -237,11 +275,19 @@ impl<D: Disk> Log<D> {
         self.is_at_start().then_some(Record::Opening(ballot, trimmed, last))
     }
 
-    /// Removes the oldest segment if a snapshot covers all its entries, and returns whether it did. Each call removes
-    /// only one segment, so that the caller can make log writes between the calls, and removing many segments delays no
+    /// Removes the oldest segment if a snapshot covers all its entries, or sets it aside for peers, and returns whether
+    /// it did either. Each call handles only one segment, so that the caller can make log writes between the calls, and removing many segments delays no
     /// write for long.
     pub fn remove_covered_segment(&mut self) -> io::Result<bool> {
-        let Some(&(number, _)) = self.earlier.front().filter(|(_, last)| *last <= self.summary.trimmed) else {
+        if let Some(&(number, bytes)) = self.kept.front().filter(|_| self.kept_bytes > self.keep_bytes) {
+            self.catalog.lock().on_removed(number);
+            self.disk.remove(&kept_log::name(number))?;
+            self.kept.pop_front();
+            self.kept_bytes -= bytes;
+            return Ok(true);
+        }
+        let Some(&(number, _, bytes)) = self.earlier.front().filter(|(_, last, _)| *last <= self.summary.trimmed)
+        else {
             return Ok(false);
         };
         // Keep the earlier segments until the current one has its opening record. Until then, only the earlier segments
@@ -249,7 +295,14 @@ impl<D: Disk> Log<D> {
         if self.is_at_start() {
             return Ok(false);
         }
-        self.disk.remove(&segment::name(number))?;
+        if bytes > 0 && self.keep_bytes > 0 {
+            self.disk.rename(&segment::name(number), &kept_log::name(number))?;
+            self.kept.push_back((number, bytes));
+            self.kept_bytes += bytes;
+        } else {
+            self.catalog.lock().on_removed(number);
+            self.disk.remove(&segment::name(number))?;
+        }
         self.earlier.pop_front();
         Ok(true)
     }

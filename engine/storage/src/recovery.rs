@@ -1,16 +1,21 @@
 //! Opens a data folder: checks that it belongs to this member, loads its snapshot and log, and starts empty if it is
 //! damaged. It also fills a new folder from a backup.
 
-use std::io::{self, Read, Write};
+use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
-use protocol::{FolderId, Index, Level, Membership, Position, Recovered, SnapshotHeader, Term};
+use kv::Store;
+use protocol::{FolderId, Index, Level, Membership, Position, Recovered, SnapshotFormat, SnapshotHeader, Term};
 
 use crate::error::if_usable;
 use crate::identity::{DAMAGED_PREFIX, IDENTITY, Identity, MEMBERSHIP};
 use crate::replay::Summary;
 use crate::segment::{self, Header};
-use crate::{Disk, Error, Log, Snapshots, log, salvage, snapshots};
+use crate::{Checkpoints, Disk, Error, Layout, Log, Saving, Snapshots, kept_log, log, salvage, snapshots, value_file};
+
+/// The name of the file that [`give_up_state`] writes. It holds the reason as text.
+const STATE_LOST: &str = "state-lost";
 
 /// The member that opens a folder, and the values to use if the folder must be initialized.
 pub struct Options<'a> {
@@ -21,15 +26,18 @@ pub struct Options<'a> {
     pub folder: FolderId,
     /// A random salt for the log's checksums, used if the folder is new or damaged.
     pub salt: u64,
+    /// The most memory for values that have been read from disk.
+    pub cache_bytes: usize,
 }
 
-/// A data folder that is ready for use, and all that was recovered from it. `S` is the type of the snapshot's state.
-pub struct Opened<D, S> {
+/// A data folder that is ready for use, and all that was recovered from it.
+pub struct Opened<D> {
     pub log: Log<D>,
+    pub snapshots: Snapshots<D>,
     /// The recovered term and vote, snapshot, entries and membership. All of them are durable on disk.
     pub recovered: Recovered,
     /// The state loaded from the snapshot, if there is a snapshot.
-    pub state: Option<S>,
+    pub state: Option<Store>,
     pub folder: FolderId,
     /// Whether the folder replaces a damaged one, so that the member must not help to found a new cluster.
     pub rejoining: bool,
@@ -41,23 +49,21 @@ pub struct Opened<D, S> {
     pub damage: Option<Error>,
 }
 
-/// Whether a file is a log segment or a snapshot.
+/// Whether a file is a log segment, or belongs to a snapshot.
 fn holds_data(name: &str) -> bool {
-    segment::number(name).is_some() || snapshots::index(name).is_some()
+    segment::number(name).is_some()
+        || snapshots::index(name).is_some()
+        || value_file::id(name).is_some()
+        || name == STATE_LOST
 }
 
-/// Opens a data folder, initializing it if it is new. `load` decodes the state in the snapshot.
+/// Opens a data folder, initializing it if it is new.
 ///
 /// A folder of another member, or of a newer format, is refused before anything in it is changed. A damaged folder is
 /// replaced by an empty one, but only if the other members can do without it. An I/O error never makes the folder count
 /// as damaged, and the call may be repeated after one.
-pub fn open<D: Disk + Clone, S>(
-    mut disk: D,
-    options: &Options,
-    mut load: impl FnMut(&mut dyn Read) -> io::Result<S>,
-) -> Result<Opened<D, S>, Error> {
-    let damage = match check_identity(&mut disk, options)
-        .and_then(|identity| replay(disk.clone(), &identity, options, &mut load))
+pub fn open<D: Disk + Clone>(mut disk: D, options: &Options) -> Result<Opened<D>, Error> {
+    let damage = match check_identity(&mut disk, options).and_then(|identity| replay(disk.clone(), &identity, options))
     {
         Err(damage @ Error::Damaged { .. }) => damage,
         other => return other,
@@ -69,7 +75,7 @@ pub fn open<D: Disk + Clone, S>(
         disk.remove(MEMBERSHIP.file)?;
     }
     let identity = initialize(&mut disk, options, true)?;
-    Ok(Opened { damage: Some(damage), ..replay(disk, &identity, options, load)? })
+    Ok(Opened { damage: Some(damage), ..replay(disk, &identity, options)? })
 }
 
 /// Reads the `identity` file and checks that the folder belongs to this member. It initializes a new or
@@ -114,15 +120,27 @@ fn initialize(disk: &mut impl Disk, options: &Options, rejoining: bool) -> io::R
     Ok(identity)
 }
 
-fn replay<D: Disk + Clone, S>(
-    mut disk: D,
-    identity: &Identity,
-    options: &Options,
-    load: impl FnOnce(&mut dyn Read) -> io::Result<S>,
-) -> Result<Opened<D, S>, Error> {
+/// Makes the next start treat the folder as damaged. Call it when the member cannot apply its log, because a value is
+/// damaged and the peers no longer have that value.
+pub fn give_up_state(disk: &mut impl Disk, reason: &str) -> io::Result<()> {
+    // The log writer may be using the usual temporary file, and an incomplete file serves as well as a complete one.
+    disk.create(STATE_LOST)?;
+    disk.write(STATE_LOST, 0, reason.as_bytes())?;
+    disk.sync(STATE_LOST)?;
+    disk.sync_folder()
+}
+
+fn replay<D: Disk + Clone>(mut disk: D, identity: &Identity, options: &Options) -> Result<Opened<D>, Error> {
+    if disk.list()?.iter().any(|name| name == STATE_LOST) {
+        return Err(Error::damaged(
+            "*.values",
+            "the log needs a value that fails its checksum, and no peer still has it",
+        ));
+    }
     let saved: Option<Arc<Membership>> = MEMBERSHIP.read(&mut disk)?;
     let (mut log, mut replay, repairs) = Log::read(disk.clone(), identity.clone(), options.segment_bytes)?;
-    let (snapshot, state) = Snapshots(disk.clone()).load_newest(load)?.unzip();
+    let mut snapshots = Snapshots::new(disk.clone(), options.cache_bytes);
+    let (snapshot, state) = snapshots.load_newest()?.unzip();
     let base = snapshot.as_ref().map(|snapshot| snapshot.head.position).unwrap_or_default();
     let Summary { ballot, trimmed, .. } = replay.summary;
     if base.index < trimmed {
@@ -132,7 +150,7 @@ fn replay<D: Disk + Clone, S>(
         return Err(Error::damaged("*.log", format_args!("the entries up to {} are missing", replay.base())));
     }
 
-    disk.remove_where(|name| snapshots::DRAFTS.contains(&name))?;
+    disk.remove_where(|name| snapshots::is_draft(name) || kept_log::is_kept(name))?;
     log.repair(&repairs)?;
     let in_snapshot = snapshot.iter().filter_map(|snapshot| snapshot.head.membership.as_ref());
     let level = in_snapshot.chain(&saved).map(|members| members.level()).fold(identity.level, Level::max);
@@ -146,17 +164,20 @@ fn replay<D: Disk + Clone, S>(
         log.write(&[protocol::Write::Reset(base)])?;
     }
     let commit = replay.commit.clamp(base.index, base.index.plus(replay.entries.len()));
+    let term = replay.entries.back().map_or(base.term, |entry| entry.term);
+    log.catalog.lock().restart(Position { term, index: base.index.plus(replay.entries.len()) });
     let recovered = Recovered { ballot, snapshot, entries: replay.entries.into(), commit, membership: saved };
     let &Identity { folder, rejoining, .. } = identity;
-    Ok(Opened { log, recovered, state, folder, rejoining, level, torn: repairs.torn, damage: None })
+    Ok(Opened { log, snapshots, recovered, state, folder, rejoining, level, torn: repairs.torn, damage: None })
 }
 
-/// Fills an empty folder with the state that `save` writes, for restoring a backup into a new cluster. Every founding
-/// member must be given the same state.
+/// Fills an empty folder with `state`, for restoring a backup into a new cluster. Every founding member must be given
+/// the same state. `progress` is called with the size of each record that is written.
 pub fn restore(
     mut disk: impl Disk,
     options: &Options,
-    save: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+    state: &Store,
+    progress: &mut dyn FnMut(u64),
 ) -> Result<(), Error> {
     if !disk.list()?.is_empty() {
         return Err(Error::NotEmpty);
@@ -166,6 +187,7 @@ pub fn restore(
     // Put the snapshot at index 1 and not 0, so that a member with an empty folder counts as behind the restored
     // members, and fetches the snapshot from them.
     let head = SnapshotHeader { position: Position { term: Term(0), index: Index(1) }, ..SnapshotHeader::default() };
-    Snapshots(disk).save(head, save)?;
+    let saving = Saving::begin(&mut state.clone(), SnapshotFormat::Checkpoint);
+    Checkpoints::new(Snapshots::new(disk, 0), Layout::default(), Duration::MAX).save(head, saving, 0, progress)?;
     Ok(())
 }

@@ -32,7 +32,7 @@ fn in_segment(bytes: &[u8]) -> Vec<Arc<Membership>> {
 /// file may hold the newest membership.
 pub fn others_can_replace(disk: &mut (impl Disk + Clone), name: &str) -> io::Result<bool> {
     let saved: Option<Arc<Membership>> = if_usable(MEMBERSHIP.read(disk))?.flatten();
-    let mut found = Snapshots(disk.clone()).memberships()?;
+    let mut found = Snapshots::new(disk.clone(), 0).memberships()?;
     for file in disk.list()?.iter().filter(|file| segment::number(file).is_some()) {
         found.extend(in_segment(&disk.read(file)?));
     }

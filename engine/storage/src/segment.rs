@@ -30,7 +30,7 @@ pub const FRAME_BYTES: usize = 12;
 const ALIGNMENT: usize = 4;
 
 /// The header of a segment.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Header {
     format: u32,
     pub number: u64,
@@ -156,12 +156,29 @@ impl Header {
 
     /// Returns the body of the frame at `offset`, if a frame with valid checksums is there.
     fn body_at(self, bytes: &[u8], offset: usize) -> Option<&[u8]> {
-        let checksum = u32::from_le_bytes(field(bytes, offset + 8)?);
-        if checksum == 0 || checksum != self.prefix_checksum(offset, field(bytes, offset)?) {
+        self.body_of(bytes.get(offset..)?, offset)
+    }
+
+    /// Like [`Self::body_at`], given only the bytes of the segment from `offset` on.
+    fn body_of(self, frame: &[u8], offset: usize) -> Option<&[u8]> {
+        let checksum = u32::from_le_bytes(field(frame, 8)?);
+        if checksum == 0 || checksum != self.prefix_checksum(offset, field(frame, 0)?) {
             return None;
         }
-        let body = bytes[offset + FRAME_BYTES..].get(..u32::from_le_bytes(field(bytes, offset)?) as usize)?;
-        (crc32fast::hash(body).to_le_bytes() == field(bytes, offset + 4)?).then_some(body)
+        let body = frame[FRAME_BYTES..].get(..u32::from_le_bytes(field(frame, 0)?) as usize)?;
+        (crc32fast::hash(body).to_le_bytes() == field(frame, 4)?).then_some(body)
+    }
+
+    /// Returns the bodies of the batches that fill `bytes`, which were read from the offset `start`. It returns `None` if
+    /// one of them is not valid.
+    pub fn batches(self, bytes: &[u8], start: usize) -> Option<Vec<&[u8]>> {
+        let (mut bodies, mut at) = (Vec::new(), 0);
+        while at < bytes.len() {
+            let body = self.body_of(&bytes[at..], start + at)?;
+            at += (FRAME_BYTES + body.len()).next_multiple_of(ALIGNMENT) + self.seal_bytes();
+            bodies.push(body);
+        }
+        Some(bodies)
     }
 }
 

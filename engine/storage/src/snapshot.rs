@@ -1,18 +1,20 @@
 //! The byte layout of a snapshot, which backups also use: a magic number and a format, then checksummed blocks, of
 //! which the last is empty.
 //!
-//! The first block holds the [`SnapshotHeader`]. The others hold the state, which is opaque to this crate.
+//! The first block holds the [`SnapshotHeader`]. The others hold the whole state, or a checkpoint's manifest.
 
 use std::io::{self, Read, Write};
 
-use protocol::SnapshotHeader;
+use protocol::{SnapshotFormat, SnapshotHeader};
 
 use crate::Error;
 
 const MAGIC: &[u8; 8] = b"EPIRAFTS";
-/// The newest snapshot format. Format 2 adds [`protocol::TermNonces`], the random numbers that identify each term, to
+/// The newest format of a whole snapshot. Format 2 adds [`protocol::TermNonces`], the random numbers that identify each term, to
 /// the header. It has its own number so that release 0.1.0 refuses the file and does not silently drop the nonces.
-const FORMAT: u32 = 2;
+const WHOLE_FORMAT: u32 = 2;
+/// The format whose blocks hold the manifest of a checkpoint.
+const CHECKPOINT_FORMAT: u32 = 3;
 /// The longest block that a reader accepts, which bounds the memory that reading takes.
 const MAX_BLOCK_BYTES: usize = 1 << 20;
 const BLOCK_BYTES: usize = 256 << 10;
@@ -60,11 +62,32 @@ impl<W: Write> Write for Writer<W> {
 
 /// Writes a whole snapshot, with the state that `save` produces.
 pub fn write(
+    output: impl Write,
+    head: &SnapshotHeader,
+    save: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+) -> io::Result<()> {
+    write_as(SnapshotFormat::Whole, output, head, save)
+}
+
+/// Returns how many bytes [`write()`] produces for a state of `state_bytes`.
+pub fn size(head: &SnapshotHeader, state_bytes: u64) -> u64 {
+    let mut empty = Vec::new();
+    write(&mut empty, head, |_| Ok(())).expect("writing to memory");
+    empty.len() as u64 + state_bytes + 8 * state_bytes.div_ceil(BLOCK_BYTES as u64)
+}
+
+/// Writes a snapshot in either format.
+pub fn write_as(
+    format: SnapshotFormat,
     mut output: impl Write,
     head: &SnapshotHeader,
     save: impl FnOnce(&mut dyn Write) -> io::Result<()>,
 ) -> io::Result<()> {
-    let format = if head.term_nonces.is_empty() { 1 } else { FORMAT };
+    let format = match format {
+        SnapshotFormat::Whole if head.term_nonces.is_empty() => 1,
+        SnapshotFormat::Whole => WHOLE_FORMAT,
+        SnapshotFormat::Checkpoint => CHECKPOINT_FORMAT,
+    };
     let header = [&MAGIC[..], &format.to_le_bytes()].concat();
     let checksum = crc32fast::hash(&header);
     output.write_all(&[&header[..], &checksum.to_le_bytes()].concat())?;
@@ -154,18 +177,20 @@ fn failed(file: &str, error: io::Error) -> Error {
     }
 }
 
-fn read_to_state<R: Read>(file: &str, input: R) -> Result<(SnapshotHeader, Reader<R>), Error> {
+fn read_to_state<R: Read>(file: &str, input: R) -> Result<(SnapshotHeader, SnapshotFormat, Reader<R>), Error> {
     let mut reader = Reader { input, block: Vec::new(), taken: 0, checksum: 0, failure: None };
-    Error::check_format(file, reader.header().map_err(|error| failed(file, error))?, FORMAT)?;
+    let format = reader.header().map_err(|error| failed(file, error))?;
+    Error::check_format(file, format, CHECKPOINT_FORMAT)?;
+    let format = if format == CHECKPOINT_FORMAT { SnapshotFormat::Checkpoint } else { SnapshotFormat::Whole };
     reader.next_block().map_err(|error| failed(file, error))?;
     let head = rmp_serde::from_slice(&reader.block).map_err(|error| Error::unreadable(file, error))?;
     reader.taken = reader.block.len();
-    Ok((head, reader))
+    Ok((head, format, reader))
 }
 
 /// Reads and checks only the header of a snapshot, and not its state.
-pub(crate) fn read_head(file: &str, input: impl Read) -> Result<SnapshotHeader, Error> {
-    read_to_state(file, input).map(|(head, _)| head)
+pub(crate) fn read_head(file: &str, input: impl Read) -> Result<(SnapshotHeader, SnapshotFormat), Error> {
+    read_to_state(file, input).map(|(head, format, _)| (head, format))
 }
 
 /// Reads and checks a whole snapshot, and calls `load` to decode its state. `file` is the name to use in errors.
@@ -174,8 +199,20 @@ pub fn read<S>(
     input: impl Read,
     load: impl FnOnce(&mut dyn Read) -> io::Result<S>,
 ) -> Result<(SnapshotHeader, S), Error> {
-    let (head, mut reader) = read_to_state(file, input)?;
-    let state = load(&mut reader).and_then(|state| match reader.read(&mut [0])? {
+    read_any(file, input, |format, state| match format {
+        SnapshotFormat::Whole => load(state),
+        SnapshotFormat::Checkpoint => Err(invalid("it holds only the manifest of a data folder's checkpoint")),
+    })
+}
+
+/// Like [`read`], for a snapshot in either format.
+pub(crate) fn read_any<S>(
+    file: &str,
+    input: impl Read,
+    load: impl FnOnce(SnapshotFormat, &mut dyn Read) -> io::Result<S>,
+) -> Result<(SnapshotHeader, S), Error> {
+    let (head, format, mut reader) = read_to_state(file, input)?;
+    let state = load(format, &mut reader).and_then(|state| match reader.read(&mut [0])? {
         0 => Ok(state),
         _ => Err(invalid("it has extra bytes after the state")),
     });

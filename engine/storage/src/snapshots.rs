@@ -1,27 +1,29 @@
-//! The snapshot files of a data folder: saving, serving, receiving and loading them.
+//! The snapshot files of a data folder: loading the newest snapshot, and putting a new one in its place.
 
-use std::io::{self, Read, Write};
-use std::sync::Arc;
+use std::collections::BTreeMap;
+use std::io::{self, Write};
+use std::sync::{Arc, Weak};
 
-use protocol::message::Chunk;
-use protocol::{
-    Effect, EntryIdentity, Index, Membership, Message, Snapshot, SnapshotHeader, SnapshotOutcome, SnapshotTask, relay,
-    replication,
-};
+use kv::{Store, ValueFile, Values};
+use parking_lot::Mutex;
+use protocol::{Index, Membership, Snapshot, SnapshotFormat, SnapshotHeader};
 
+use crate::cursor::Cursor;
 use crate::error::if_usable;
-use crate::{Disk, Error, snapshot};
+use crate::manifest::{FileEntry, Manifest};
+use crate::{Disk, Error, snapshot, value_file};
 
-/// The names of the temporary files for a snapshot that is being saved or received. Recovery deletes them.
-pub(crate) const DRAFTS: [&str; 2] = [SAVING, INCOMING];
-const SAVING: &str = "saving";
-const INCOMING: &str = "incoming";
+/// The name of the temporary file for a snapshot or a value file that is being saved.
+pub(crate) const SAVING: &str = "saving";
+/// The start of the names of the temporary files for a snapshot that is being received.
+pub(crate) const INCOMING: &str = "incoming";
 
-/// A snapshot file is synced each time it grows by this much, so that a sync of the log never waits behind the
-/// write-back of a whole snapshot.
-const SYNC_EVERY_BYTES: u64 = 4 << 20;
+/// Whether a file is one of the temporary files, which recovery deletes.
+pub(crate) fn is_draft(name: &str) -> bool {
+    name == SAVING || name.starts_with(INCOMING)
+}
 
-fn name(index: Index) -> String {
+pub(crate) fn name(index: Index) -> String {
     format!("{:016x}.snap", index.0)
 }
 
@@ -30,186 +32,145 @@ pub(crate) fn index(name: &str) -> Option<Index> {
     u64::from_str_radix(name.strip_suffix(".snap")?, 16).ok().map(Index).filter(|&index| self::name(index) == name)
 }
 
-/// Adapts a file on a [`Disk`] to sequential `Read` and `Write`.
-struct Cursor<'a, D> {
-    disk: &'a mut D,
-    file: &'a str,
-    offset: u64,
+/// The value files that are known to be in the folder, by id. Each has its open handle, for as long as anything uses
+/// that handle, and the `dead_since` of the manifest that it came with.
+pub(crate) type Installed = BTreeMap<u64, (Weak<ValueFile>, u64)>;
+
+/// A snapshot that has been read and checked.
+pub(crate) struct Loaded {
+    pub snapshot: Snapshot,
+    pub state: Store,
+    pub files: Vec<(FileEntry, Arc<ValueFile>)>,
 }
 
-impl<D: Disk> Read for Cursor<'_, D> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let count = self.disk.read_at(self.file, self.offset, buffer)?;
-        self.offset += count as u64;
-        Ok(count)
-    }
-}
-
-impl<D: Disk> Write for Cursor<'_, D> {
-    fn write(&mut self, data: &[u8]) -> io::Result<usize> {
-        self.disk.write(self.file, self.offset, data)?;
-        let before = self.offset;
-        self.offset += data.len() as u64;
-        if before / SYNC_EVERY_BYTES != self.offset / SYNC_EVERY_BYTES {
-            self.disk.sync(self.file)?;
-            self.disk.uncache(self.file);
-        }
-        Ok(data.len())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
-/// Access to the snapshot files of a data folder. One instance may save a snapshot while another sends and receives.
-#[derive(Debug)]
-pub struct Snapshots<D>(pub D);
-
-/// The result of a [`SnapshotTask`].
-pub struct Performed<S> {
-    /// The input to deliver to Relay or Replication as a result of the task.
-    pub effect: Effect,
-    /// The store's state from a received snapshot, if this task stored that snapshot's last chunk. The caller keeps the
-    /// state until [`protocol::Output::Restore`] asks for it.
-    pub state: Option<S>,
-    /// The error to log, if the task failed.
-    pub error: Option<Error>,
+/// Access to the snapshot files of a data folder. One clone may save a snapshot while another sends and receives.
+#[derive(Clone, Debug)]
+pub struct Snapshots<D> {
+    pub(crate) disk: D,
+    /// The lock is held while a snapshot is put in place, and while files are deleted. One thread therefore never
+    /// deletes the value files of a snapshot that the other is about to install.
+    pub(crate) installed: Arc<Mutex<Installed>>,
+    values: Arc<Values>,
 }
 
 impl<D: Disk> Snapshots<D> {
-    /// Performs one step of a snapshot transfer: reads a chunk to send to a peer, or stores a chunk that was received.
-    /// After the last chunk it checks the snapshot, and decodes its state with `load`.
-    pub fn perform<S>(
-        &mut self,
-        task: SnapshotTask,
-        chunk_bytes: usize,
-        load: impl FnOnce(&mut dyn Read) -> io::Result<S>,
-    ) -> Performed<S> {
-        let (outcome, state, error) = match task {
-            SnapshotTask::Send { to, term, position, size, offset } => {
-                let (data, error) = match self.read_chunk(position.index, offset, chunk_bytes) {
-                    Ok(chunk) => (chunk, None),
-                    Err(error) => (Vec::new(), Some(error.into())),
-                };
-                let message = Message::Chunk(Chunk { term, position, size, offset, data: data.into(), has_log: false });
-                let effect = Effect::Relay(relay::Input::Send { to: vec![to], message });
-                return Performed { effect, state: None, error };
-            }
-            SnapshotTask::Store { offset, data, last, committed } => match self.receive(offset, &data) {
-                Ok(length) if !last => (SnapshotOutcome::Stored(length), None, None),
-                stored => match stored.map_err(Error::from).and_then(|_| self.accept(committed, load)) {
-                    Ok(Some((snapshot, state))) => (SnapshotOutcome::Received(snapshot), Some(state), None),
-                    Ok(None) => (SnapshotOutcome::Contradicts(committed.position), None, None),
-                    Err(error) => {
-                        let is_corrupt = matches!(error, Error::Damaged { .. });
-                        (SnapshotOutcome::NotReceived { is_corrupt }, None, Some(error))
-                    }
-                },
-            },
-        };
-        Performed { effect: Effect::Replication(replication::Input::Snapshot(outcome)), state, error }
+    /// `cache_bytes` limits the memory for values that have been read from disk.
+    pub fn new(disk: D, cache_bytes: usize) -> Self {
+        Self { disk, installed: Arc::default(), values: Values::new(cache_bytes) }
     }
 
-    /// Writes and syncs a snapshot, and removes the older ones.
+    pub fn values(&self) -> &Arc<Values> {
+        &self.values
+    }
+
+    /// Opens the value file with this id and number of rows, which at present has the name `name`.
+    pub(crate) fn open_values(&mut self, name: &str, id: u64, rows: u32) -> io::Result<Arc<ValueFile>> {
+        let (reader, bytes) = self.disk.open(name)?;
+        Ok(Arc::new(ValueFile { id, bytes, rows, reader, values: self.values.clone() }))
+    }
+
+    /// Writes and syncs a `.snap` file. If no newer snapshot has arrived meanwhile, it then removes the older snapshots
+    /// and each value file that `is_needed` rejects.
     pub fn save(
         &mut self,
-        head: SnapshotHeader,
+        (head, format): (SnapshotHeader, SnapshotFormat),
         save: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+        is_needed: impl Fn(u64) -> bool,
     ) -> io::Result<Snapshot> {
         self.or_discard(SAVING, |this| {
-            this.0.create(SAVING)?;
-            let mut cursor = Cursor { disk: &mut this.0, file: SAVING, offset: 0 };
-            snapshot::write(&mut cursor, &head, save)?;
-            let size = cursor.offset;
-            this.install(SAVING, Snapshot { head, size })
-        })
-    }
-
-    /// Reads up to `length` bytes at `offset` from the snapshot whose last index is `index`.
-    fn read_chunk(&mut self, index: Index, offset: u64, length: usize) -> io::Result<Vec<u8>> {
-        let mut chunk = Vec::with_capacity(length);
-        let read = Cursor { disk: &mut self.0, file: &name(index), offset }.take(length as u64).read_to_end(&mut chunk);
-        // Close the file. If it stayed open, its disk space would not be freed when a newer snapshot removes it.
-        self.0.close();
-        read.map(|_| chunk)
-    }
-
-    /// Writes a received chunk to the temporary file, and returns the file's new length. A chunk at offset 0 starts the
-    /// file again.
-    fn receive(&mut self, offset: u64, data: &[u8]) -> io::Result<u64> {
-        self.or_discard(INCOMING, |this| {
-            if offset == 0 {
-                this.0.create(INCOMING)?;
+            this.disk.create(SAVING)?;
+            let mut cursor = Cursor::new(&mut this.disk, SAVING, 0);
+            snapshot::write_as(format, &mut cursor, &head, save)?;
+            let (size, index, installed) = (cursor.offset, head.position.index, this.installed.clone());
+            this.disk.sync(SAVING)?;
+            let mut installed = installed.lock();
+            this.install(SAVING, index)?;
+            // Errors are ignored here for the same reason as in `install`.
+            if this.newest().is_ok_and(|newest| newest == Some(index)) {
+                installed.retain(|&id, _| is_needed(id));
+                let _ = this.disk.remove_where(|name| value_file::id(name).is_some_and(|id| !is_needed(id)));
             }
-            Cursor { disk: &mut this.0, file: INCOMING, offset }.write_all(data)?;
-            Ok(offset + data.len() as u64)
+            Ok(Snapshot { head, size, format })
         })
     }
 
-    /// Checks and loads the received file, and makes it this member's snapshot.
-    ///
-    /// If the snapshot contradicts what this member has committed, it is deleted and `None` is returned, because this
-    /// member's own files may then hold the only copy of acknowledged writes.
-    fn accept<S>(
-        &mut self,
-        committed: EntryIdentity,
-        load: impl FnOnce(&mut dyn Read) -> io::Result<S>,
-    ) -> Result<Option<(Snapshot, S)>, Error> {
-        self.or_discard(INCOMING, |this| {
-            let (snapshot, state) = this.load(INCOMING, load)?;
-            if snapshot.head.contradicts(committed) {
-                this.0.remove(INCOMING)?;
-                return Ok(None);
-            }
-            Ok(Some((this.install(INCOMING, snapshot)?, state)))
-        })
+    /// Makes a complete and synced temporary file the snapshot of `index`, durably, and removes the older snapshots.
+    pub(crate) fn install(&mut self, draft: &str, index: Index) -> io::Result<()> {
+        self.disk.rename(draft, &name(index))?;
+        self.disk.sync_folder()?;
+        // Ignore errors here. The new snapshot is durable and the previous one may be gone, so the caller must not
+        // think that installing failed. The next snapshot removes any files that are left.
+        let _ = self.disk.remove_where(|name| self::index(name).is_some_and(|older| older < index));
+        Ok(())
     }
 
     /// Returns the membership from the header of each snapshot file, skipping headers that are damaged.
     pub(crate) fn memberships(&mut self) -> io::Result<Vec<Arc<Membership>>> {
         let mut found = Vec::new();
-        for file in self.0.list()?.iter().filter(|file| index(file).is_some()) {
-            let head = if_usable(snapshot::read_head(file, Cursor { disk: &mut self.0, file, offset: 0 }))?;
-            found.extend(head.and_then(|head| head.membership));
+        for file in self.disk.list()?.iter().filter(|file| index(file).is_some()) {
+            let head = if_usable(snapshot::read_head(file, Cursor::new(&mut self.disk, file, 0)))?;
+            found.extend(head.and_then(|(head, _)| head.membership));
         }
         Ok(found)
     }
 
-    pub(crate) fn load_newest<S>(
+    pub(crate) fn newest(&mut self) -> io::Result<Option<Index>> {
+        Ok(self.disk.list()?.iter().filter_map(|name| index(name)).max())
+    }
+
+    pub(crate) fn load_newest(&mut self) -> Result<Option<(Snapshot, Store)>, Error> {
+        let Some(newest) = self.newest()? else { return Ok(None) };
+        let Loaded { snapshot, state, files } = self.load(&name(newest), value_file::name)?;
+        register(&mut self.installed.lock(), &files);
+        Ok(Some((snapshot, state)))
+    }
+
+    /// Reads a snapshot and builds its store. `name_of` gives the present name of a value file.
+    pub(crate) fn load(&mut self, file: &str, name_of: fn(u64) -> String) -> Result<Loaded, Error> {
+        enum Content {
+            State(Box<Store>),
+            Manifest(Manifest),
+        }
+        let mut cursor = Cursor::new(&mut self.disk, file, 0);
+        let (head, (format, content)) = snapshot::read_any(file, &mut cursor, |format, input| match format {
+            SnapshotFormat::Whole => Ok((format, Content::State(Store::load(input)?.into()))),
+            SnapshotFormat::Checkpoint => Ok((format, Content::Manifest(Manifest::read(input)?))),
+        })?;
+        let snapshot = Snapshot { head, size: cursor.offset, format };
+        let manifest = match content {
+            Content::State(state) => return Ok(Loaded { snapshot, state: *state, files: Vec::new() }),
+            Content::Manifest(manifest) => manifest,
+        };
+        let (mut names, mut files) = (self.disk.list()?, Vec::new());
+        names.sort_unstable();
+        for entry in &manifest.files {
+            let name = name_of(entry.id);
+            if names.binary_search(&name).is_err() {
+                return Err(Error::damaged(&name, "it is missing"));
+            }
+            let file = self.open_values(&name, entry.id, entry.rows)?;
+            if file.bytes != entry.bytes {
+                return Err(Error::damaged(&name, format_args!("it has {} bytes, not {}", file.bytes, entry.bytes)));
+            }
+            files.push(file);
+        }
+        let state = manifest.load(file, &files)?;
+        Ok(Loaded { snapshot, state, files: manifest.files.into_iter().zip(files).collect() })
+    }
+
+    /// Runs `work`. If `work` fails, this deletes the temporary file `draft`, so that a half-written file does not take
+    /// disk space that the log needs.
+    pub(crate) fn or_discard<T, E>(
         &mut self,
-        load: impl FnOnce(&mut dyn Read) -> io::Result<S>,
-    ) -> Result<Option<(Snapshot, S)>, Error> {
-        let newest = self.0.list()?.iter().filter_map(|name| index(name)).max();
-        newest.map(|newest| self.load(&name(newest), load)).transpose()
-    }
-
-    fn load<S>(
-        &mut self,
-        file: &str,
-        load: impl FnOnce(&mut dyn Read) -> io::Result<S>,
-    ) -> Result<(Snapshot, S), Error> {
-        let mut cursor = Cursor { disk: &mut self.0, file, offset: 0 };
-        let (head, state) = snapshot::read(file, &mut cursor, load)?;
-        Ok((Snapshot { head, size: cursor.offset }, state))
-    }
-
-    /// Makes a complete temporary file the current snapshot, durably, and removes the older snapshots.
-    fn install(&mut self, draft: &str, snapshot: Snapshot) -> io::Result<Snapshot> {
-        let kept = snapshot.head.position.index;
-        self.0.sync(draft)?;
-        self.0.rename(draft, &name(kept))?;
-        self.0.sync_folder()?;
-        // Ignore errors here. The new snapshot is durable and the previous one may be gone, so the caller must not
-        // think that installing failed. The next snapshot removes any files that are left.
-        let _ = self.0.remove_where(|name| index(name).is_some_and(|index| index < kept));
-        Ok(snapshot)
-    }
-
-    /// Runs `work`. If `work` fails, this deletes the temporary file `draft`, so that a half-written snapshot does not
-    /// take disk space that the log needs.
-    fn or_discard<T, E>(&mut self, draft: &str, work: impl FnOnce(&mut Self) -> Result<T, E>) -> Result<T, E> {
+        draft: &str,
+        work: impl FnOnce(&mut Self) -> Result<T, E>,
+    ) -> Result<T, E> {
         // If the removal fails too, the next attempt overwrites the file, or the next start deletes it.
-        work(self).inspect_err(|_| drop(self.0.remove(draft)))
+        work(self).inspect_err(|_| drop(self.disk.remove(draft)))
     }
+}
+
+/// Notes that the value files of a loaded snapshot are in the folder.
+pub(crate) fn register(installed: &mut Installed, files: &[(FileEntry, Arc<ValueFile>)]) {
+    installed.extend(files.iter().map(|(entry, file)| (entry.id, (Arc::downgrade(file), entry.dead_since))));
 }

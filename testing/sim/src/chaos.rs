@@ -36,6 +36,10 @@ pub struct Summary {
     pub messages: u64,
     pub restores: u64,
     pub repaired_disks: u64,
+    pub merged_bytes: u64,
+    pub repaired_values: u64,
+    pub blocked_applies: u64,
+    pub log_reads: u64,
     pub failed_disk_calls: u64,
     pub members: usize,
     /// The faults went beyond what a cluster can survive, so the cluster was not required to recover.
@@ -85,6 +89,8 @@ enum Fault {
     FlipBit,
     LoseBlock,
     CutFile,
+    /// A block of a value file is lost while the member runs.
+    RotValues,
     TakeImages,
     RollBack,
     /// Writes are acknowledged while one member is down. All but one of the members that hold the writes are then
@@ -186,6 +192,11 @@ fn setup(plan: Plan, random: &mut Xoshiro256PlusPlus) -> Setup {
     setup.spares = 3;
     setup.settings.snapshot_after_bytes = pick(random, &[500, 4000, 16 << 20]);
     setup.settings.scale_snapshot_interval = setup.seed % 4 == 3;
+    setup.settings.max_log_bytes = if setup.seed % 3 == 1 { 6000 } else { 256 << 20 };
+    setup.layout.file_bytes = [512, 4096, 64 << 20][(setup.seed / 4 % 3) as usize];
+    setup.layout.merge_bytes = setup.layout.file_bytes / 2;
+    setup.cache_bytes = if setup.seed % 8 < 4 { 0 } else { 4096 };
+    setup.capacity.index_bytes = 1 << 30;
     setup.snapshot_time = micros(pick(random, &[1000, 500_000]));
     setup.piece_bytes = pick(random, &[300, 100_000]);
     setup.sync_time = micros(pick(random, &[200, 3000, 20_000]));
@@ -284,7 +295,7 @@ impl Chaos {
         if self.mixed_levels {
             faults.extend([SwapBinary; 3]);
         } else {
-            rarer.extend([&[LoseBlock][..], &[CutFile]]);
+            rarer.extend([&[LoseBlock][..], &[CutFile], &[RotValues]]);
             if self.allows_unsurvivable_faults {
                 rarer.extend([&[TakeImages, RollBack, RollBack][..], &[Fork], &[Reinstall]]);
             }
@@ -347,8 +358,10 @@ impl Chaos {
     fn inject(&mut self, fault: Fault) -> Checked {
         let (victim, other, mut members) = (self.victim(), self.anyone(), self.cluster.hosts());
         let span = self.span(22);
-        let damages_disk =
-            matches!(fault, Fault::EmptyDisk | Fault::FlipBit | Fault::LoseBlock | Fault::CutFile | Fault::Reinstall);
+        let damages_disk = matches!(
+            fault,
+            Fault::EmptyDisk | Fault::FlipBit | Fault::LoseBlock | Fault::CutFile | Fault::RotValues | Fault::Reinstall
+        );
         if damages_disk && !self.may_damage(victim) {
             return Ok(());
         }
@@ -410,6 +423,7 @@ impl Chaos {
                 }
                 self.start(victim)?;
             }
+            Fault::RotValues => cluster.lose_block(victim, ".values"),
             Fault::TakeImages => members.into_iter().for_each(|member| cluster.take_image(member)),
             Fault::RollBack => {
                 for member in [victim, other].into_iter().take(self.random.random_range(1..=2)) {
@@ -552,6 +566,10 @@ impl Chaos {
         let Trace {
             restores,
             repaired_disks,
+            merged_bytes,
+            repaired_values,
+            blocked_applies,
+            log_reads,
             log_regressions,
             conflicts,
             other_incarnation_peers,
@@ -565,6 +583,10 @@ impl Chaos {
             messages: cluster.trace.sent.values().sum(),
             restores,
             repaired_disks,
+            merged_bytes,
+            repaired_values,
+            blocked_applies,
+            log_reads,
             failed_disk_calls: cluster.failed_disk_calls(),
             members: cluster.members().len(),
             unsurvivable,
@@ -602,5 +624,6 @@ fn expect_recovery(cluster: &mut Cluster) -> Checked {
             let members = cluster.membership();
             members.level() == Level::NEWEST && members.members().iter().all(|member| whole(cluster, member.id))
         },
-    )
+    )?;
+    cluster.expect_readable_values(RECOVERY_TIME)
 }

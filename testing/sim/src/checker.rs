@@ -202,7 +202,7 @@ impl Checker {
                 let terms = self.committed_terms(position.index);
                 self.disks.entry(member).or_default().terms = terms;
             }
-            Write::Trim(_) | Write::Membership(_) | Write::Commit(_) => {}
+            Write::Trim(_) | Write::Membership(_) | Write::Commit(_) | Write::Keep(_) => {}
         }
         Ok(())
     }

@@ -5,16 +5,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use apply::Backlog;
-use protocol::Settings;
 use protocol::{
     Claims, Effect, FolderId, Index, Level, LocalMember, Machine, Machines, Member, MemberId, Membership,
     SnapshotHeader, SnapshotTask, StopReason, Time, Write,
 };
-use storage::Log;
+use storage::{Checkpoints, Log, Saving, Snapshots, Transfers};
 
-use crate::MemoryDisk;
 use crate::events::{Effects, MachineEvent};
 use crate::tasks::{Actor, ApplierTask, Task};
+use crate::{MemoryDisk, Setup};
 
 /// A config file. It is written once, and goes stale as the cluster changes.
 #[derive(Clone)]
@@ -99,6 +98,15 @@ impl Clock {
     }
 }
 
+/// The state of an applier that waits for a value which cannot be read.
+pub struct Blocked {
+    pub since: Time,
+    /// How many turns the Requests actor has missed meanwhile.
+    pub missed_turns: usize,
+    /// Whether a peer has said that it has compacted away a value which this member lacks.
+    pub has_peer_compacted: bool,
+}
+
 /// The state of a running member, which is lost when the process ends.
 pub struct Process {
     pub own: LocalMember,
@@ -118,8 +126,11 @@ pub struct Process {
     pub published: Index,
     /// A value that is XORed into the state hashes that the member reports, to simulate a corrupt state.
     pub corruption: u64,
-    pub saving: Option<(SnapshotHeader, kv::Store)>,
-    pub transfers: VecDeque<SnapshotTask>,
+    pub saving: Option<(SnapshotHeader, Saving)>,
+    pub checkpoints: Checkpoints<MemoryDisk>,
+    pub transfers: Transfers<MemoryDisk>,
+    pub transfer_tasks: VecDeque<SnapshotTask>,
+    pub blocked: Option<Blocked>,
     pub received: Option<kv::Store>,
     /// The newest membership that the network layer has been given. The next three fields also belong to the network
     /// layer.
@@ -154,9 +165,9 @@ impl Process {
         own: LocalMember,
         clock: Clock,
         machines: Machines,
-        log: Log<MemoryDisk>,
+        (log, snapshots): (Log<MemoryDisk>, Snapshots<MemoryDisk>),
         store: kv::Store,
-        settings: &Settings,
+        setup: &Setup,
     ) -> Self {
         let (newest, committed) = machines.replication.members();
         Self {
@@ -164,12 +175,15 @@ impl Process {
             newest: newest.clone(),
             committed: committed.clone(),
             applied: machines.replication.log().commit(),
-            backlog: Backlog::new(settings, machines.replication.log().commit(), &store),
+            backlog: Backlog::new(&setup.settings, machines.replication.log().commit(), &store),
             applier_tasks: VecDeque::new(),
             published: machines.replication.log().commit(),
             own,
             clock,
             machines,
+            transfers: Transfers::new(snapshots.clone(), &log, setup.piece_bytes),
+            checkpoints: Checkpoints::new(snapshots, setup.layout, setup.scrub_interval),
+            blocked: None,
             log,
             store,
             mailboxes: Default::default(),
@@ -177,7 +191,7 @@ impl Process {
             queued: Vec::new(),
             corruption: 0,
             saving: None,
-            transfers: VecDeque::new(),
+            transfer_tasks: VecDeque::new(),
             received: None,
             links: BTreeMap::new(),
             met_other_incarnation: false,

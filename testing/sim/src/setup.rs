@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use protocol::{Level, Member, MemberId, Mode, Profile, Settings};
+use protocol::{Capacity, Level, Member, MemberId, Mode, Profile, Settings};
 
 use crate::{Bug, Conditions};
 
@@ -29,6 +29,12 @@ pub struct Setup {
     pub snapshot_time: Duration,
     /// The size of the pieces in which a snapshot is sent.
     pub piece_bytes: usize,
+    /// The sizes of value files. They are small, so that short runs have many files and merges.
+    pub layout: storage::Layout,
+    pub cache_bytes: usize,
+    pub scrub_interval: Duration,
+    /// What the next member that starts reports that it can hold.
+    pub capacity: Capacity,
     /// The longest that an actor leaves its next message waiting.
     pub mailbox_delay: Duration,
     /// The longest time until a link that works again is redialled.
@@ -76,6 +82,10 @@ impl Setup {
             sync_time: Duration::from_micros(400),
             snapshot_time: Duration::from_millis(10),
             piece_bytes: 4096,
+            layout: storage::Layout { file_bytes: 16 << 10, merge_bytes: 8 << 10 },
+            cache_bytes: 4096,
+            scrub_interval: Duration::from_secs(5),
+            capacity: Capacity::default(),
             mailbox_delay: Duration::from_micros(5),
             redial_time: Duration::from_secs(1),
             passes_icmp: true,

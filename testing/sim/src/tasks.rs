@@ -43,7 +43,9 @@ pub(crate) enum Task {
     Save,
     /// The member's CPU core may have become free for the next task that waits for it.
     Core,
-    /// A snapshot chunk is read or stored.
+    /// The saver scrubs, repairs values, and asks for a checkpoint if one is due.
+    Maintain,
+    /// A snapshot chunk is read or stored, or entries or values are read for a peer.
     Transfer,
     /// The process exits, and its supervisor starts it again if `restart` is set.
     End { restart: bool },
@@ -79,5 +81,5 @@ pub enum ApplierTask {
     Answer(Batch, Vec<Step>),
     /// Answers reads that were waiting for the entries before them.
     Release(Vec<RequestId>),
-    SaveSnapshot(SnapshotHeader, kv::Store),
+    SaveSnapshot(SnapshotHeader, storage::Saving),
 }

@@ -26,6 +26,13 @@ pub struct Trace {
     pub topology: relay::Topology,
     /// The number of peers' snapshots that members have installed.
     pub restores: u64,
+    /// The bytes that merges have moved to new value files.
+    pub merged_bytes: u64,
+    pub repaired_values: u64,
+    /// How often an applier has had to wait for a value.
+    pub blocked_applies: u64,
+    /// How many messages of entries were read from disk for a peer.
+    pub log_reads: u64,
     /// The number of data folders that were found damaged and set aside.
     pub repaired_disks: u64,
     /// How often a member was found to hold less of the log than it had acknowledged.

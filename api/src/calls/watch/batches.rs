@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
-use kv::{Event, Revision, WatchFilter};
+use kv::{Event, Revision, ValueError, Wait, WatchFilter};
 use parking_lot::Mutex;
 use tokio::sync::SetOnce;
 
@@ -114,16 +114,23 @@ impl Batch {
 
     /// Returns the events of piece `number` of this batch, encoded in `format`. The encoding is cached for other
     /// watches.
-    fn piece(&self, format: Format, number: usize) -> Bytes {
+    fn piece(&self, format: Format, number: usize, wait: Wait) -> Result<Bytes, ValueError> {
+        let events = &self.events[self.pieces[number].0.clone()];
+        let encode = || Encoder::elements(format, EVENTS, events.iter().map(lazy_responses::event), wait);
+        // Threads that serve clients take the lock too, so it must not be held while waiting for the disk.
+        let read_from_disk = (wait == Wait::ForDisk).then(|| {
+            let upcoming = self.events[self.pieces[number].0.start..].iter();
+            kv::prefetch(upcoming.flat_map(|event| [Some(&event.change), event.previous.as_ref()]).flatten());
+            encode()
+        });
         // The lock is held during encoding, so that a watch on another thread waits for the piece instead of encoding
         // it again.
         let Encoded { pieces, order, is_in_use } = &mut *self.encoded.lock();
         *is_in_use = true;
         if let Some(piece) = pieces.get(&(format, number)) {
-            return piece.clone();
+            return Ok(piece.clone());
         }
-        let events = self.events[self.pieces[number].0.clone()].iter().map(lazy_responses::event);
-        let mut bytes = Encoder::elements(format, EVENTS, events);
+        let mut bytes = read_from_disk.unwrap_or_else(encode)?;
         bytes.shrink_to_fit();
         let charge = self.budget.charge(bytes.len());
         let piece = charged(bytes.into(), [charge]);
@@ -134,7 +141,7 @@ impl Batch {
         order.drain(..dropped).for_each(|oldest| drop(pieces.remove(&oldest)));
         order.push_back((format, number));
         pieces.insert((format, number), piece.clone());
-        piece
+        Ok(piece)
     }
 }
 
@@ -175,7 +182,12 @@ impl Iterator for Responses {
         let head = WatchResponse { fragment: self.next_piece < batch.pieces.len(), ..self.head.clone() };
         let share = batch.held / Arc::strong_count(&self.slot);
         let (slot, mut numbers) = (self.slot.clone(), first..self.next_piece);
-        let pieces = move |format| Some(Element::Encoded(batch_in(&slot)?.piece(format, numbers.next()?)));
+        let pieces = move |format, wait| {
+            let Some(batch) = batch_in(&slot).filter(|_| !numbers.is_empty()) else { return Ok(None) };
+            let piece = batch.piece(format, numbers.start, wait)?;
+            numbers.start += 1;
+            Ok(Some(Element::Encoded(piece)))
+        };
         let response = LazyResponse::from(head).read_at(batch.events[0].change.mod_revision);
         let response = if self.waited_for_budget { response.charged_to(&batch.budget) } else { response };
         Some(response.with_elements(EVENTS, length, share, pieces))
@@ -190,7 +202,7 @@ impl Batches {
     /// Returns a single response that holds `events`, if they are too small to be worth sharing.
     pub(crate) fn unshared_response(head: &WatchResponse, events: &[Event]) -> Option<LazyResponse> {
         let records = events.iter().flat_map(|event| [Some(&event.change), event.previous.as_ref()]).flatten();
-        let bytes: usize = records.map(|record| record.key.len() + record.value.len() + RECORD_BYTES).sum();
+        let bytes: usize = records.map(|record| record.key.len() + record.value_len() + RECORD_BYTES).sum();
         let messages = || events.iter().map(lazy_responses::event).collect();
         (bytes <= SHARED_BYTES).then(|| LazyResponse::from(head.clone()).with_messages(EVENTS, messages()))
     }
@@ -294,9 +306,9 @@ mod tests {
         for (limit, is_kept) in [(1 << 20, true), (50_000, false)] {
             let budget = Budget::new(limit);
             let batch = Batch::new(events.clone(), usize::MAX, budget.clone());
-            let first = batch.piece(Format::Json, 0);
-            (1..4).for_each(|number| drop(batch.piece(Format::Json, number)));
-            let again = batch.piece(Format::Json, 0);
+            let first = batch.piece(Format::Json, 0, Wait::Never).unwrap();
+            (1..4).for_each(|number| drop(batch.piece(Format::Json, number, Wait::Never)));
+            let again = batch.piece(Format::Json, 0, Wait::Never).unwrap();
             assert!(first == again && (first.as_ptr() == again.as_ptr()) == is_kept);
             (0..2).for_each(|_| batch.drop_pieces_if_idle());
             assert_eq!(budget.used() - batch.held, first.len() * if is_kept { 1 } else { 2 });

@@ -11,6 +11,7 @@ use kv::Store;
 use protocol::Position;
 
 use super::progress::Progress;
+use super::values::LoadedValues;
 
 /// Archive and compression formats that backup tools wrap snapshots in. Each entry has the format's name, the command
 /// that unpacks it, and the offset and value of its magic bytes.
@@ -78,13 +79,14 @@ fn open(path: &Path) -> Result<Opened> {
 
 /// Reads the store from a backup or an etcd snapshot. `quota` limits only an etcd snapshot, because a backup was
 /// already subject to the quota of its own cluster.
-pub fn load(path: &Path, quota: u64) -> Result<Loaded> {
+pub fn load(path: &Path, quota: u64, mut values: LoadedValues) -> Result<Loaded> {
     let Opened { name, size, is_etcd_snapshot, input } = open(path)?;
     let state = match is_etcd_snapshot {
-        true => import(input, size, quota).with_context(|| format!("cannot use etcd's snapshot {name}"))?,
-        false => backup::read(&name, input)?,
+        true => import(input, size, quota, &mut values).with_context(|| format!("cannot use etcd's snapshot {name}")),
+        false => backup::read(&name, input, &mut values).map_err(Into::into),
     };
-    Ok(Loaded { state, size, is_etcd_snapshot })
+    values.finish()?;
+    Ok(Loaded { state: state?, size, is_etcd_snapshot })
 }
 
 /// Reads from a backup or an etcd `db` file how far its member had got in its log when that member was stopped.
@@ -100,16 +102,17 @@ pub fn log_progress(path: &Path) -> Result<LogProgress> {
 }
 
 /// Converts an etcd snapshot to a store, checks that its users will work here, and warns about what may not.
-fn import(input: Progress<File>, size: u64, quota: u64) -> Result<Store> {
+fn import(input: Progress<File>, size: u64, quota: u64, values: &mut LoadedValues) -> Result<Store> {
     let has_digest = !size.is_multiple_of(512);
-    let state = migrate::import(input.in_passes(1 + u64::from(has_digest)), quota).map_err(|error| match error {
-        migrate::Error::Quota(_) => anyhow!(
-            "its keys, their history and its leases take more than the quota of {}; give a higher --quota, or \
+    let state =
+        migrate::import(input.in_passes(1 + u64::from(has_digest)), quota, values).map_err(|error| match error {
+            migrate::Error::Quota(_) => anyhow!(
+                "its keys, their history and its leases take more than the quota of {}; give a higher --quota, or \
              compact etcd and save it again",
-            ByteSize(quota)
-        ),
-        error => error.into(),
-    })?;
+                ByteSize(quota)
+            ),
+            error => error.into(),
+        })?;
     let auth = state.auth();
     for name in auth.user_names().chain(auth.role_names()) {
         ensure!(
@@ -123,7 +126,7 @@ fn import(input: Progress<File>, size: u64, quota: u64) -> Result<Store> {
             || format!("the user {name:?} could not log in; change its password in etcd, and save the snapshot again");
         hash.0.parse::<PasswordHash>().with_context(unfit)?;
     }
-    let largest = state.records().map(|record| record.key.len() + record.value.len()).max().unwrap_or(0);
+    let largest = state.all_records().map(|record| record.key.len() + record.value_len()).max().unwrap_or(0);
     if largest > api::Limits::default().request_bytes {
         eprintln!(
             "The snapshot has a value of {}, which is above the default limit on a request. Clients can read it. To \

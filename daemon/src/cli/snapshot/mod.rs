@@ -3,6 +3,7 @@
 mod file;
 mod progress;
 mod stopped;
+mod values;
 
 use std::fs::File;
 use std::io::Write;
@@ -18,6 +19,7 @@ use protocol::FolderId;
 
 use self::file::{Loaded, LogProgress};
 use self::progress::Progress;
+use self::values::LoadedValues;
 use crate::cli::client::{Access, Endpoints};
 use crate::cli::init;
 use crate::cli::print_line;
@@ -96,7 +98,7 @@ pub fn run(command: Command) -> Result<()> {
 }
 
 fn inspect(path: &Path) -> Result<()> {
-    let Loaded { state, size, is_etcd_snapshot } = file::load(path, u64::MAX)?;
+    let Loaded { state, size, is_etcd_snapshot } = file::load(path, u64::MAX, LoadedValues::dropped())?;
     if is_etcd_snapshot {
         print_line("format           etcd");
     }
@@ -177,7 +179,7 @@ impl Save {
 impl Convert {
     fn run(self) -> Result<()> {
         let (state, size) = file::create(&self.out, |draft| {
-            let state = file::load(&self.file, u64::MAX)?.state;
+            let state = file::load(&self.file, u64::MAX, LoadedValues::beside(&self.out)?)?.state;
             let export = migrate::Export::of(&state);
             export.write(Progress::new("Writing", export.size(), draft)).context("cannot write the snapshot")?;
             Ok(state)
@@ -219,21 +221,26 @@ async fn download(endpoints: &Endpoints, file: &File) -> Result<kv::Revision> {
 
 impl Restore {
     fn run(self) -> Result<()> {
-        let Loaded { state, size, .. } = file::load(&self.file, self.cluster.quota_bytes())?;
+        let values = LoadedValues::beside(self.cluster.folder())?;
+        let Loaded { state, .. } = file::load(&self.file, self.cluster.quota_bytes(), values)?;
         let mut state = state.with_token_key(Some(kv::Secret(rand::random())));
         if let Some(count) = self.bump_revision {
             state.bump_revision(count).ok().context("--bump-revision is too large")?;
         }
         let restore_data = |cluster, name: &str, data_dir: &Path| {
             let (folder_id, salt) = (FolderId(rand::random()), rand::random());
-            let options =
-                storage::Options { cluster, name, segment_bytes: storage::SEGMENT_BYTES, folder: folder_id, salt };
-            let save = |output: &mut dyn Write| {
-                let output = Progress::new(&format!("Restoring {name}"), size, output);
-                let mut output = std::io::BufWriter::with_capacity(64 << 10, output);
-                state.save(&mut output).and_then(|()| output.flush())
+            let options = storage::Options {
+                cluster,
+                name,
+                segment_bytes: storage::SEGMENT_BYTES,
+                folder: folder_id,
+                salt,
+                cache_bytes: 0,
             };
-            Ok(storage::restore(storage::Folder::open(data_dir)?, &options, save)?)
+            let size = state.all_records().map(|record| record.file_size()).sum();
+            let mut progress = Progress::new(&format!("Restoring {name}"), size, ());
+            let folder = storage::Folder::open(data_dir)?;
+            Ok(storage::restore(folder, &options, &state, &mut |bytes| progress.advance(bytes as usize))?)
         };
         let (cluster, plan) = init::write(&self.cluster, Some(&restore_data))?;
         let (keys, revision) = (state.key_count(), state.revision());

@@ -32,7 +32,7 @@ impl<T> Progress<T> {
         self
     }
 
-    fn advance(&mut self, bytes: usize) {
+    pub fn advance(&mut self, bytes: usize) {
         self.done += bytes as u64;
         let (interval, end) = if self.on_terminal { (REDRAW_INTERVAL, "\x1b[K\r") } else { (LINE_INTERVAL, "\n") };
         if self.reported.elapsed() >= interval {

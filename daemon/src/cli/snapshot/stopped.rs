@@ -28,6 +28,10 @@ impl Disk for ReadOnlyDisk {
         self.0.read_at(name, offset, buffer)
     }
 
+    fn open(&mut self, name: &str) -> io::Result<(Box<dyn kv::ReadAt>, u64)> {
+        self.0.open(name)
+    }
+
     fn create(&mut self, _: &str) -> io::Result<()> {
         Ok(())
     }
@@ -62,13 +66,12 @@ pub fn read(config: &Config, folder: &Path) -> Result<(Store, Position)> {
     ensure!(crate::member::holds_member_data(folder)?, "{shown} is not a member's data folder; see --data-dir");
     let (cluster, name) = (config.cluster, config.name.as_str());
     let (segment_bytes, folder_id) = (storage::SEGMENT_BYTES, FolderId::default());
-    let options = storage::Options { cluster, name, segment_bytes, folder: folder_id, salt: 0 };
-    let opened =
-        match Folder::open(folder).and_then(|folder| storage::open(ReadOnlyDisk(folder), &options, Store::load)) {
-            Err(storage::Error::BeyondRepair(damage)) => Err(*damage),
-            Ok(storage::Opened { damage: Some(damage), .. }) => Err(damage),
-            other => other,
-        };
+    let options = storage::Options { cluster, name, segment_bytes, folder: folder_id, salt: 0, cache_bytes: 0 };
+    let opened = match Folder::open(folder).and_then(|folder| storage::open(ReadOnlyDisk(folder), &options)) {
+        Err(storage::Error::BeyondRepair(damage)) => Err(*damage),
+        Ok(storage::Opened { damage: Some(damage), .. }) => Err(damage),
+        other => other,
+    };
     let storage::Opened { state, recovered, .. } = opened.with_context(failure)?;
     ensure!(state.is_some() || !recovered.entries.is_empty(), "{shown} holds no data yet");
     let mut state = state.unwrap_or_default();

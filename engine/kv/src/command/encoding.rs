@@ -170,16 +170,18 @@ impl Command {
     }
 
     /// Whether an encoded command is sure to apply quickly, however large the store is. That holds for a put, grant,
-    /// renewal, delete or txn of at most [`Self::BRIEF_BYTES`] that neither deletes nor compares a range of keys.
+    /// renewal, delete or txn of at most [`Self::BRIEF_BYTES`] that neither deletes nor compares a range of keys, and
+    /// that reads no stored value.
     pub fn is_brief(encoded: &Bytes) -> bool {
         let is_wide =
             |operation: &Operation| matches!(operation, Operation::Delete(delete) if !delete.keys.end.is_empty());
         match encoded[..] {
             _ if encoded.len() > Self::BRIEF_BYTES => false,
-            [FORMAT, PUT | GRANT | RENEW, ..] => true,
+            [FORMAT, PUT, flags, ..] => flags & KEEP_VALUE == 0,
+            [FORMAT, GRANT | RENEW, ..] => true,
             [FORMAT, DELETE | TXN, ..] => match Self::decode(encoded) {
                 Ok(Self::Delete(delete)) => delete.keys.end.is_empty(),
-                Ok(Self::Txn(txn)) => !txn.compares_ranges() && !txn.any(&is_wide),
+                Ok(Self::Txn(txn)) => !txn.compares_ranges() && !txn.reads_values() && !txn.any(&is_wide),
                 _ => false,
             },
             _ => false,

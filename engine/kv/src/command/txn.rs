@@ -1,9 +1,12 @@
 //! The parts of a txn: its compares, and the operations of its two branches.
 
+use std::cmp::Ordering;
+use std::sync::Arc;
+
 use bytes::Bytes;
 
-use crate::history::Record;
-use crate::{Delete, KeyRange, LeaseId, Put, Query, Revision};
+use crate::record::Record;
+use crate::{Delete, KeyRange, LeaseId, Put, Query, Revision, ValueError, Wait};
 
 /// The deepest nesting that a txn in the log may have, counting the outermost txn.
 pub const MAX_NESTING: usize = 32;
@@ -75,26 +78,36 @@ impl Txn {
         found
     }
 
+    /// Whether running the txn reads stored values, and so may wait for the disk: it compares a value, or keeps one.
+    pub fn reads_values(&self) -> bool {
+        let mut found = self.any(&|operation| matches!(operation, Operation::Put(put) if put.keep_value));
+        self.each(&mut |txn| found |= txn.compares.iter().any(|compare| matches!(compare.target, Target::Value(_))));
+        found
+    }
+
     pub fn is_read_only(&self) -> bool {
         !self.any(&|operation| matches!(operation, Operation::Put(_) | Operation::Delete(_)))
     }
 }
 
 impl Compare {
-    pub(crate) fn matches_record(&self, record: &Record) -> bool {
+    pub(crate) fn matches_record(&self, record: &Arc<Record>) -> Result<bool, ValueError> {
+        let is_about_equality = matches!(self.relation, Relation::Equal | Relation::NotEqual);
         let ordering = match &self.target {
             Target::Version(version) => record.version.cmp(version),
             Target::CreateRevision(revision) => record.create_revision.cmp(revision),
             Target::ModRevision(revision) => record.mod_revision.cmp(revision),
             Target::Lease(lease) => record.lease.cmp(lease),
-            Target::Value(_) if !record.exists() => return false,
-            Target::Value(value) => record.value.cmp(value),
+            Target::Value(_) if !record.exists() => return Ok(false),
+            // Different lengths prove that the values differ. Equal checksums would not prove that they are equal.
+            Target::Value(value) if is_about_equality && record.value_len() != value.len() => Ordering::Less,
+            Target::Value(value) => record.value(Wait::ForDisk)?.cmp(value),
         };
-        match self.relation {
+        Ok(match self.relation {
             Relation::Equal => ordering.is_eq(),
             Relation::Greater => ordering.is_gt(),
             Relation::Less => ordering.is_lt(),
             Relation::NotEqual => ordering.is_ne(),
-        }
+        })
     }
 }

@@ -5,6 +5,7 @@
 //! at the same log entry.
 
 use crate::index::Edit;
+use crate::sizes::Sizes;
 use crate::{Applied, MAX_REVISION, Refusal, Revision, Store};
 
 // The three constants below determine the store's hash at each log entry. They must never change, or members of
@@ -15,8 +16,8 @@ pub(crate) const LONG_SWEEP: u64 = 2048;
 /// How many compacted changes a command other than `Compact` or `Sweep` cleans up, in addition to one for each change
 /// that the command makes.
 pub(crate) const SHORT_SWEEP: u64 = 8;
-/// Freeing a compacted record requires hashing it, so a large record uses more of a command's allowance for cleaning
-/// up: one more change for each multiple of this many bytes.
+/// A large record uses more of a command's allowance for cleaning up: one more change for each multiple of this many
+/// bytes.
 const BYTES_PER_EFFORT: u64 = 4096;
 
 impl Store {
@@ -73,7 +74,7 @@ impl Store {
         let at_compaction = self.records_from(revision).take_while(|change| change.mod_revision == revision);
         let held =
             at_compaction.flat_map(|change| [self.replaced_by(change), Some(change).filter(|change| !change.exists())]);
-        self.held_for_watches = held.flatten().map(|record| record.size()).sum();
+        self.held_for_watches = held.flatten().fold(Sizes::default(), |sum, record| sum + Sizes::of(record));
     }
 
     /// Frees compacted history, oldest change first. `effort` is the most changes to clean up; a large record counts as
@@ -89,7 +90,8 @@ impl Store {
             });
             effort -= 1;
             for record in freed.iter().flatten() {
-                self.size -= record.size();
+                self.size = self.size - Sizes::of(record);
+                self.journal.iter_mut().for_each(|journal| journal.on_freed(record));
                 self.freed += record.size();
                 self.digest = self.digest.wrapping_sub(record.hash());
                 effort = effort.saturating_sub(record.size() / BYTES_PER_EFFORT);

@@ -6,7 +6,8 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use crate::history::{Record, first_from};
+use crate::history::first_from;
+use crate::record::Record;
 use crate::{KeyRange, Refusal, Revision, Store};
 
 /// Once a read for a watch has covered this many changes, it stops at the end of the current revision.

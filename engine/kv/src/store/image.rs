@@ -10,17 +10,17 @@
 //! 6. an end tag.
 
 use std::io::{self, Read, Write};
-use std::ops::Bound::Unbounded;
-use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::history::{History, Record};
+use crate::history::History;
 use crate::index::Edit;
 use crate::lease::Countdown;
+use crate::record::Record;
+use crate::sizes::Sizes;
 use crate::stream::{Input, require, write_field};
-use crate::{Alarm, AlarmKind, Auth, Revision, Store};
+use crate::{Alarm, AlarmKind, Auth, InMemory, Revision, Spill, Store, Wait, reading_ahead};
 
 const FORMAT: u8 = 1;
 
@@ -35,7 +35,8 @@ const ALARM: u8 = 6;
 /// A bit that is set in a record's tag if the record has a lease. The lease id then follows the tag.
 const LEASED: u8 = 16;
 
-fn write_record(output: &mut dyn Write, tag: u8, record: &Record) -> io::Result<()> {
+/// Writes a record, up to and including the length of its value.
+fn write_record_head(output: &mut dyn Write, tag: u8, record: &Record) -> io::Result<()> {
     if record.lease == 0 {
         output.write_all(&[tag])?;
     } else {
@@ -44,7 +45,21 @@ fn write_record(output: &mut dyn Write, tag: u8, record: &Record) -> io::Result<
     }
     output.write_all(record.numbers().as_flattened())?;
     write_field(output, &record.key)?;
-    write_field(output, &record.value)
+    output.write_all(&record.length.to_le_bytes())
+}
+
+/// Counts the bytes that are written to it.
+struct Counter(u64);
+
+impl Write for Counter {
+    fn write(&mut self, data: &[u8]) -> io::Result<usize> {
+        self.0 += data.len() as u64;
+        Ok(data.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 impl Input<'_> {
@@ -61,7 +76,7 @@ impl Input<'_> {
             "a record's revisions are out of order, or beyond the store's revision",
         )?;
         let key = Arc::from(self.field()?);
-        Ok(Record { key, value: Bytes::copy_from_slice(self.field()?), create_revision, mod_revision, version, lease })
+        Ok(Record::new(key, Bytes::copy_from_slice(self.field()?), [create_revision, mod_revision, version], lease))
     }
 }
 
@@ -69,14 +84,33 @@ impl Store {
     /// Writes the whole store. Equal stores give equal bytes. It makes many small writes, so `output` should be
     /// buffered.
     pub fn save(&self, output: &mut dyn Write) -> io::Result<()> {
+        self.save_revisions(output)?;
+        let bases = reading_ahead(self.bases()).map(|record| (BASE, record));
+        for (tag, record) in bases.chain(reading_ahead(self.changes.iter()).map(|record| (CHANGE, record))) {
+            write_record_head(output, tag, record)?;
+            output.write_all(&record.value_once(Wait::ForDisk)?)?;
+        }
+        self.save_tables(output)
+    }
+
+    /// Returns how many bytes [`Self::save`] writes. It visits every record, but reads no value.
+    pub fn saved_size(&self) -> io::Result<u64> {
+        let mut counter = Counter(0);
+        self.save_revisions(&mut counter)?;
+        for record in self.all_records() {
+            write_record_head(&mut counter, CHANGE, record)?;
+            counter.0 += u64::from(record.length);
+        }
+        self.save_tables(&mut counter).map(|()| counter.0)
+    }
+
+    pub(super) fn save_revisions(&self, output: &mut dyn Write) -> io::Result<()> {
         output.write_all(&[FORMAT])?;
-        output.write_all([self.revision, self.compacted].map(i64::to_le_bytes).as_flattened())?;
-        let written = self.keys.visit((Unbounded, Unbounded), None, &mut |history| {
-            let failure = history.base().and_then(|record| write_record(output, BASE, record).err());
-            failure.map_or(ControlFlow::Continue(()), ControlFlow::Break)
-        });
-        written.break_value().map_or(Ok(()), Err)?;
-        self.changes.iter().try_for_each(|record| write_record(output, CHANGE, record))?;
+        output.write_all([self.revision, self.compacted].map(i64::to_le_bytes).as_flattened())
+    }
+
+    /// Writes the items that follow the records, and the end tag.
+    pub(super) fn save_tables(&self, output: &mut dyn Write) -> io::Result<()> {
         if self.leases.ticks > 0 {
             output.write_all(&[CLOCK])?;
             output.write_all([self.leases.ticks, self.leases.clock].map(u64::to_le_bytes).as_flattened())?;
@@ -99,6 +133,11 @@ impl Store {
     /// Reads a store that [`Self::save`] wrote, and consumes nothing after its end. It makes many small reads, so
     /// `bytes` should be buffered.
     pub fn load(bytes: &mut dyn Read) -> io::Result<Self> {
+        Self::load_into(bytes, &mut InMemory)
+    }
+
+    /// Like [`Self::load`], but passes the values to `spill`.
+    pub fn load_into(bytes: &mut dyn Read, spill: &mut dyn Spill) -> io::Result<Self> {
         let mut input = Input::new(bytes);
         let [format] = input.array()?;
         require(format == FORMAT, &format!("the state has format {format}, and this version reads only {FORMAT}"))?;
@@ -124,10 +163,10 @@ impl Store {
                 COUNTDOWN => store.leases.insert(i64::from_le_bytes(input.array()?), input.countdown()?),
                 _ => {
                     require(matches!(tag & !LEASED, BASE | CHANGE), "a record is of an unknown kind")?;
-                    let record = input.record(tag, store.revision)?;
+                    let record = input.record(tag, store.revision)?.spilled(spill)?;
                     let revision = record.mod_revision;
                     if tag & !LEASED == BASE {
-                        store.load_base(record)?;
+                        store.load_base(Arc::new(record))?;
                     } else {
                         require(revision >= newest, "the changes are out of order")?;
                         store.insert(record);
@@ -138,13 +177,13 @@ impl Store {
         }
     }
 
-    fn load_base(&mut self, record: Record) -> io::Result<()> {
+    pub(super) fn load_base(&mut self, record: Arc<Record>) -> io::Result<()> {
         let is_valid_base = self.changes.is_empty() && record.exists() && record.mod_revision < self.compacted;
         require(is_valid_base, "a record marked as compacted is a deletion, is too recent, or follows later changes")?;
-        self.account(&record, 0);
+        self.account(&record, Sizes::default());
         self.leases.reattach(&record.key, 0, record.lease);
         self.keys.edit(&record.key.clone(), |history| match history {
-            None => (Edit::Insert(History::from_base(Arc::new(record))), Ok(())),
+            None => (Edit::Insert(History::from_base(record)), Ok(())),
             Some(_) => (Edit::Keep, require(false, "a key has two compacted versions")),
         })
     }

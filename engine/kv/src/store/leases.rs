@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::history::Record;
 use crate::lease::Countdown;
+use crate::record::Record;
 use crate::{Applied, Detail, LeaseId, Refusal, Store, Tick, TimeToLive};
 
 /// One tick of the lease clock stops expiring leases once the expired leases plus their keys reach this number. All

@@ -3,6 +3,7 @@
 
 mod alarms;
 mod authorize;
+mod checkpoint;
 mod compaction;
 mod events;
 mod hashes;
@@ -20,14 +21,18 @@ use bytes::Bytes;
 use imbl::Vector;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+use self::checkpoint::Journal;
+pub use self::checkpoint::Unsaved;
 use self::compaction::{LONG_SWEEP, SHORT_SWEEP};
 pub use self::events::{ChangeCursor, Event, WatchFilter};
-pub use self::outcome::{Answer, Applied, Detail, Outcome, Refusal, TxnOutcome};
+pub use self::outcome::{Answer, Applied, ApplyError, Detail, Outcome, ReadError, Refusal, TxnOutcome};
 pub use self::txn::INLINE_SCAN_KEYS;
-use crate::history::{History, Record};
+use crate::history::History;
 use crate::index::{Edit, Index};
 use crate::lease::Leases;
-use crate::{Alarm, Auth, Command, Delete, KeyRange, KeyValue, Put, Revision, TokenKey, Undecodable};
+use crate::record::Record;
+use crate::sizes::Sizes;
+use crate::{Address, Alarm, Auth, Command, Delete, KeyRange, Put, Revision, TokenKey, ValueError, Wait};
 
 /// The replicated state: every version of every key since the last compaction, and the leases, users and alarms. A
 /// clone costs O(1), and later commands do not affect it.
@@ -41,15 +46,15 @@ pub struct Store {
     pub(crate) revision: Revision,
     /// The compaction revision, or -1 before the first compaction.
     pub(crate) compacted: Revision,
-    /// The total size of all records held, in bytes.
-    pub(crate) size: u64,
+    /// The total size of all records held.
+    pub(crate) size: Sizes,
     /// The part of `size` taken by the latest versions of the keys that exist.
-    pub(crate) live_size: u64,
+    pub(crate) live_size: Sizes,
     /// The wrapping sum of the hashes of all records.
     pub(crate) digest: u64,
     /// The part of `size` that is kept only for a watch that starts at the compaction revision: the deletions at that
     /// revision, and the versions that its changes replaced.
-    pub(crate) held_for_watches: u64,
+    pub(crate) held_for_watches: Sizes,
     pub(crate) leases: Leases,
     pub(crate) auth: Arc<Auth>,
     pub(crate) alarms: Arc<BTreeSet<Alarm>>,
@@ -59,6 +64,16 @@ pub struct Store {
     /// The compaction revision before the latest compaction. It is local to this member, and is neither saved nor
     /// hashed.
     pub(crate) previous_compacted: Option<Revision>,
+    /// The records that were added and freed since the last checkpoint. It is `None` until the first checkpoint.
+    pub(crate) journal: Option<Box<Journal>>,
+}
+
+/// The values that the puts of one command need besides their own.
+pub(crate) struct PutValues {
+    /// The length of the encoded command.
+    command_bytes: usize,
+    /// The current version of each key whose value a put keeps, with that value.
+    kept: Vec<(Arc<Record>, Bytes)>,
 }
 
 /// Two stores are equal if their hashes are, which is also how members compare their stores.
@@ -77,15 +92,16 @@ impl Default for Store {
             changes: Vector::new(),
             revision: 1,
             compacted: -1,
-            size: 0,
-            live_size: 0,
+            size: Sizes::default(),
+            live_size: Sizes::default(),
             digest: 0,
-            held_for_watches: 0,
+            held_for_watches: Sizes::default(),
             leases: Leases::default(),
             auth: Arc::default(),
             alarms: Arc::default(),
             freed: 0,
             previous_compacted: None,
+            journal: None,
         }
     }
 }
@@ -97,19 +113,35 @@ impl Store {
 
     /// Returns the bytes of all retained versions of all keys, plus a fixed overhead for each version and each lease.
     pub fn size(&self) -> u64 {
-        self.size + self.leases.size()
+        self.size.bytes + self.leases.size()
     }
 
     /// Returns the size that counts against the quota. It leaves out the records kept for a watch at the compaction
     /// revision, because only a compaction after a further write can free them. If they counted, a full store that
     /// refuses writes might never get back under its quota.
     pub fn size_in_use(&self) -> u64 {
-        self.size().saturating_sub(self.held_for_watches)
+        self.size().saturating_sub(self.held_for_watches.bytes)
     }
 
     /// Returns the bytes taken by replaced versions and deletions, which a compaction could free.
     pub fn history_size(&self) -> u64 {
-        self.size - self.live_size
+        self.size.bytes - self.live_size.bytes
+    }
+
+    /// Returns an estimate of the memory that the store takes once its values are on disk: the index of keys, and the
+    /// leases. All members compute the same number.
+    pub fn index_size(&self) -> u64 {
+        self.size.index + self.leases.index_size()
+    }
+
+    /// Like [`Self::size_in_use`], for the memory of the index.
+    pub fn index_size_in_use(&self) -> u64 {
+        self.index_size().saturating_sub(self.held_for_watches.index)
+    }
+
+    /// Like [`Self::history_size`], for the memory of the index.
+    pub fn index_history_size(&self) -> u64 {
+        self.size.index - self.live_size.index
     }
 
     /// How many keys exist now.
@@ -144,28 +176,33 @@ impl Store {
     }
 
     /// Returns the changes at or after `revision`, in the order they were made. A deletion has version 0.
-    pub fn changes_from(&self, revision: Revision) -> Result<impl Iterator<Item = KeyValue> + '_, Refusal> {
+    pub fn changes_from(&self, revision: Revision) -> Result<impl Iterator<Item = &Arc<Record>>, Refusal> {
         if revision < self.compacted {
             return Err(Refusal::Compacted);
         }
-        Ok(self.records_from(revision).map(|record| record.to_key_value()))
+        Ok(self.records_from(revision))
     }
 
     /// Returns the latest version of a key, if the key exists.
-    pub fn get(&self, key: &[u8]) -> Option<KeyValue> {
-        Some(self.keys.get(key)?.present()?.to_key_value())
+    pub fn get(&self, key: &[u8]) -> Option<&Arc<Record>> {
+        self.keys.get(key)?.present()
     }
 
-    /// Decodes and applies a [`Command`]. If decoding fails, the store is unchanged.
+    /// Returns the version of a key that was written at `revision` and has this hash, if the store still holds it.
+    pub fn find(&self, key: &[u8], revision: Revision, hash: u64) -> Option<&Arc<Record>> {
+        self.keys.get(key)?.changes_at(revision).find(|record| record.hash() == hash)
+    }
+
+    /// Decodes and applies a [`Command`]. After an error the store is unchanged.
     ///
     /// The store may keep a reference to the command's memory, so the command should not be a slice of a larger buffer.
-    pub fn apply(&mut self, command: &Bytes) -> Result<Outcome, Undecodable> {
+    pub fn apply(&mut self, command: &Bytes) -> Result<Outcome, ApplyError> {
         self.apply_for(command, true)
     }
 
     /// Like [`Self::apply`]. If `wants_response` is false, no client waits at this member, so the reads that serve only
     /// the response are skipped: a txn's ranges, and the previous values of a delete.
-    pub fn apply_for(&mut self, command: &Bytes, wants_response: bool) -> Result<Outcome, Undecodable> {
+    pub fn apply_for(&mut self, command: &Bytes, wants_response: bool) -> Result<Outcome, ApplyError> {
         let command_bytes = command.len();
         let (command, principal) = Command::decode_with_principal(command)?;
         if !command.is_internal()
@@ -181,12 +218,16 @@ impl Store {
         let (revision, changes_before) = (self.revision + 1, self.changes.len());
         let detailed = |detail| Applied { detail, ..Applied::default() };
         let result = match &command {
-            Command::Put(put) => self
-                .check_lease(put)
-                .and_then(|()| self.check_kept_key_exists(put))
-                .map(|()| self.put(put, revision, command_bytes)),
+            Command::Put(put) => match self.check_lease(put).and_then(|()| self.check_kept_key_exists(put)) {
+                Ok(()) => Ok(self.put(put, revision, &self.put_values([put], command_bytes)?)),
+                Err(refusal) => Err(refusal),
+            },
             Command::Delete(delete) => Ok(self.delete(delete, revision, wants_response)),
-            Command::Txn(txn) => self.transact(txn, wants_response, command_bytes).map(Detail::Txn).map(detailed),
+            Command::Txn(txn) => match self.transact(txn, wants_response, command_bytes) {
+                Ok(outcome) => Ok(detailed(Detail::Txn(outcome))),
+                Err(ReadError::Refused(refusal)) => Err(refusal),
+                Err(ReadError::Value(error)) => return Err(error.into()),
+            },
             Command::Compact(revision) => self.compact(*revision),
             Command::Sweep => Ok(Applied::default()),
             Command::Grant { lease, seconds } => self.grant(*lease, *seconds),
@@ -237,28 +278,47 @@ impl Store {
         if lacks { Err(Refusal::KeyNotFound) } else { Ok(()) }
     }
 
-    /// Writes a new version of a key. `command_bytes` is the length of the encoded command that contains the put.
-    pub(crate) fn put(&mut self, put: &Put, revision: Revision, command_bytes: usize) -> Applied {
+    /// Reads the values that the puts keep. That comes before the first change, so that a failed read changes nothing.
+    pub(crate) fn put_values<'a>(
+        &self,
+        puts: impl IntoIterator<Item = &'a Put>,
+        command_bytes: usize,
+    ) -> Result<PutValues, ValueError> {
+        let present = puts.into_iter().filter(|put| put.keep_value).filter_map(|put| self.get(&put.key));
+        let kept = present.map(|record| Ok((record.clone(), record.value_once(Wait::ForDisk)?)));
+        Ok(PutValues { command_bytes, kept: kept.collect::<Result<_, _>>()? })
+    }
+
+    /// Writes a new version of a key.
+    pub(crate) fn put(&mut self, put: &Put, revision: Revision, values: &PutValues) -> Applied {
         let mut previous = Vec::new();
         self.change(&put.key, |history| {
             let present = history.and_then(History::present);
-            let value = match present {
-                Some(present) if put.keep_value => present.value.clone(),
+            let kept = present.filter(|_| put.keep_value);
+            let value = match kept {
+                // A version that the same command has written is in memory, or has the value that was read for its key.
+                Some(kept) => kept.value_in_memory().unwrap_or_else(|| {
+                    let read = values.kept.iter().find(|(record, _)| record.key == kept.key);
+                    read.expect("the values that puts keep have been read").1.clone()
+                }),
                 // The value is a slice of its encoded command, and would keep the whole command in memory. So it is
                 // copied, unless it makes up nearly all of the command. In that case sharing saves a copy, because the
                 // log holds the same bytes.
-                _ if command_bytes.saturating_sub(put.value.len()) <= put.value.len() / 8 => put.value.clone(),
-                _ => Bytes::copy_from_slice(&put.value),
+                None if values.command_bytes.saturating_sub(put.value.len()) <= put.value.len() / 8 => {
+                    put.value.clone()
+                }
+                None => Bytes::copy_from_slice(&put.value),
             };
-            previous.extend(present.filter(|_| put.want_previous).map(|record| record.to_key_value()));
-            Record {
-                key: history.map_or_else(|| Arc::from(&put.key[..]), |history| history.key().clone()),
-                value,
-                create_revision: present.map_or(revision, |record| record.create_revision),
-                mod_revision: revision,
-                version: present.map_or(1, |record| record.version + 1),
-                lease: present.filter(|_| put.keep_lease).map_or(put.lease, |record| record.lease),
+            previous.extend(present.filter(|_| put.want_previous).cloned());
+            let key = history.map_or_else(|| Arc::from(&put.key[..]), |history| history.key().clone());
+            let (created, version) = present.map_or((revision, 1), |it| (it.create_revision, it.version + 1));
+            let lease = present.filter(|_| put.keep_lease).map_or(put.lease, |record| record.lease);
+            let record = Record::new(key, value, [created, revision, version], lease);
+            // A short command can keep a long value, so the size of the log would not bound the memory of such values.
+            if let Some(address) = kept.and_then(|kept| kept.address()) {
+                record.move_to(Address { row: Address::NO_ROW, ..address });
             }
+            record
         });
         Applied { changed: 1, previous, detail: Detail::None }
     }
@@ -273,11 +333,7 @@ impl Store {
             self.insert(Record::deletion(record.key.clone(), revision));
         }
         let reported = if delete.want_previous && wants_response { &present[..] } else { &[] };
-        Applied {
-            changed: present.len() as u64,
-            previous: reported.iter().map(|record| record.to_key_value()).collect(),
-            detail: Detail::None,
-        }
+        Applied { changed: present.len() as u64, previous: reported.to_vec(), detail: Detail::None }
     }
 
     /// Appends a complete record to its key's history.
@@ -288,27 +344,41 @@ impl Store {
         });
     }
 
-    /// Appends the record that `next` builds from the key's history. Every change to a key goes through this function,
-    /// which keeps the index, sizes, hash, leases and revision consistent.
+    /// Appends the record that `next` builds from the key's history, as the newest change.
     fn change(&mut self, key: &[u8], next: impl FnOnce(Option<&History>) -> Record) {
+        let last = self.changes.back().map(|last| (last.mod_revision, last.order));
+        self.append(key, |history| {
+            let record = next(history);
+            let earlier = last.filter(|&(revision, _)| revision == record.mod_revision).map_or(0, |(_, order)| order);
+            Arc::new(Record { order: earlier.saturating_add(1), ..record })
+        });
+    }
+
+    /// Every change to a key goes through this function, which keeps the index, sizes, hash, leases, revision and
+    /// journal consistent.
+    fn append(&mut self, key: &[u8], next: impl FnOnce(Option<&History>) -> Arc<Record>) {
         let (record, (replaced, lease)) = self.keys.edit(key, |history| {
-            let record = Arc::new(next(history.as_deref()));
-            let Some(history) = history else { return (Edit::Insert(History::new(record.clone())), (record, (0, 0))) };
-            let before = history.present().map_or((0, 0), |present| (present.size(), present.lease));
+            let record = next(history.as_deref());
+            let Some(history) = history else {
+                return (Edit::Insert(History::new(record.clone())), (record, Default::default()));
+            };
+            let before = history.present().map(|present| (Sizes::of(present), present.lease)).unwrap_or_default();
             history.push(record.clone());
             (Edit::Keep, (record, before))
         });
         self.account(&record, replaced);
         self.leases.reattach(&record.key, lease, record.lease);
         self.revision = self.revision.max(record.mod_revision);
+        self.journal.iter_mut().for_each(|journal| journal.on_added(&record));
         self.changes.push_back(record);
     }
 
     /// Adds a new record to the sizes and the hash. `replaced` is the size of the version that was the key's latest
     /// until now, or zero if the key did not exist.
-    pub(crate) fn account(&mut self, record: &Record, replaced: u64) {
-        self.size += record.size();
-        self.live_size = self.live_size - replaced + if record.exists() { record.size() } else { 0 };
+    pub(crate) fn account(&mut self, record: &Record, replaced: Sizes) {
+        let size = Sizes::of(record);
+        self.size = self.size + size;
+        self.live_size = self.live_size - replaced + if record.exists() { size } else { Sizes::default() };
         self.digest = self.digest.wrapping_add(record.hash());
     }
 }
@@ -327,7 +397,10 @@ mod tests {
         for (command, is_shared) in [(put("a"), true), (txn(&["a"]), true), (txn(&["a", "b"]), false)] {
             let (mut store, encoded) = (Store::default(), command.encode());
             store.apply(&encoded).unwrap();
-            assert_eq!(encoded.as_ptr_range().contains(&store.get(b"a").unwrap().value.as_ptr()), is_shared);
+            assert_eq!(
+                encoded.as_ptr_range().contains(&store.get(b"a").unwrap().value_in_memory().unwrap().as_ptr()),
+                is_shared
+            );
         }
     }
 }

@@ -1,6 +1,27 @@
 //! The result of applying a command.
 
-use crate::{AlarmKind, AuthRefusal, Denial, Found, KeyValue, Query, Revision, Store};
+use std::sync::Arc;
+
+use crate::{AlarmKind, AuthRefusal, Denial, Query, Record, Revision, Selection, Store, Undecodable, ValueError};
+
+/// Why this member could not apply a command. The store is unchanged, and the command must not be skipped.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ApplyError {
+    #[error(transparent)]
+    Undecodable(#[from] Undecodable),
+    /// The command compares or keeps a value that could not be read. Applying it again may succeed.
+    #[error(transparent)]
+    Value(#[from] ValueError),
+}
+
+/// Why a query or a txn has no result.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum ReadError {
+    #[error(transparent)]
+    Refused(#[from] Refusal),
+    #[error(transparent)]
+    Value(#[from] ValueError),
+}
 
 /// What a command did, or why it was refused. Every member reaches the same outcome.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -16,7 +37,7 @@ pub struct Applied {
     /// How many keys were written or deleted.
     pub changed: u64,
     /// The previous versions of the changed keys, if the command asked for them.
-    pub previous: Vec<KeyValue>,
+    pub previous: Vec<Arc<Record>>,
     pub detail: Detail,
 }
 
@@ -67,8 +88,8 @@ pub struct TxnOutcome {
 /// The result of one operation of a txn. Each revision is the store's revision just after that operation.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Answer {
-    Range(Revision, Found),
-    /// A range that has too many keys to read while later log entries wait. It holds a clone of the store at that point
+    Range(Revision, Selection),
+    /// A range that takes too long to read while later log entries wait. It holds a clone of the store at that point
     /// in the txn, and the query, so that another thread can do the read.
     Deferred(Box<(Store, Query)>),
     Put(Revision, Applied),

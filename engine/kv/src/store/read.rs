@@ -3,8 +3,8 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use crate::history::Record;
-use crate::{Found, KeyRange, Query, Refusal, Revision, Selection, Store};
+use crate::record::Record;
+use crate::{KeyRange, Query, ReadError, Refusal, Revision, Selection, Store};
 
 impl Store {
     /// Whether reading `keys` would visit more than `budget` keys. The check itself stops as soon as it exceeds the
@@ -35,11 +35,6 @@ impl Store {
         }
     }
 
-    pub fn range(&self, query: &Query) -> Result<Found, Refusal> {
-        let Selection { records, count, more } = self.select(query)?;
-        Ok(Found { key_values: records.iter().map(|record| query.to_response(record)).collect(), count, more })
-    }
-
     /// Returns the first records of a range in key order, and whether more follow.
     ///
     /// It stops at the query's limit or at about `max_bytes`, but a record larger than `max_bytes` is still returned if
@@ -47,7 +42,7 @@ impl Store {
     pub fn page(&self, query: &Query, max_bytes: u64) -> Result<(Vec<Arc<Record>>, bool), Refusal> {
         let (mut records, mut bytes, mut more) = (Vec::new(), 0, false);
         self.visit(&query.keys, self.readable_revision(query.revision)?, |record| {
-            bytes += record.size() - if query.keys_only { record.value.len() as u64 } else { 0 };
+            bytes += record.size() - if query.keys_only { record.value_len() as u64 } else { 0 };
             more = query.limit == Some(records.len()) || (bytes > max_bytes && !records.is_empty());
             records.extend((!more).then(|| record.clone()));
             if more { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
@@ -55,9 +50,9 @@ impl Store {
         Ok((records, more))
     }
 
-    /// Runs a query, and returns pointers to the matching records. Keys that tie in the sort stay in key order. The
-    /// records include their values, so the caller must apply `keys_only`.
-    pub fn select(&self, query: &Query) -> Result<Selection, Refusal> {
+    /// Runs a query, and returns pointers to the matching records. Keys that tie in the sort stay in key order. Only
+    /// a query that [reads values](Query::reads_values) can wait for the disk.
+    pub fn select(&self, query: &Query) -> Result<Selection, ReadError> {
         let revision = self.readable_revision(query.revision)?;
         let candidates = query.candidates();
         let (mut count, mut whole) = (0, true);
@@ -76,9 +71,10 @@ impl Store {
         if !whole {
             count = query.keys.bounds().map_or(0, |bounds| self.keys.count(bounds, revision));
         }
-        records.sort_by(|left, right| query.compare(left, right));
+        query.sort(&mut records)?;
         let limit = query.limit.unwrap_or(usize::MAX);
         let more = records.len() > limit;
-        Ok(Selection { records: records.into_iter().take(limit).cloned().collect(), count, more })
+        let records = records.into_iter().take(limit).cloned().collect();
+        Ok(Selection { records, count, more, keys_only: query.keys_only })
     }
 }

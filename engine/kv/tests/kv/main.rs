@@ -4,7 +4,13 @@ mod auth;
 mod leases;
 mod model;
 
-use epiraft_kv::Store;
+use std::sync::Arc;
+
+use epiraft_kv::{KeyValue, Record, Store};
+
+fn copied(record: &Arc<Record>) -> KeyValue {
+    record.to_key_value().unwrap()
+}
 
 fn saved(store: &Store) -> Vec<u8> {
     let mut bytes = Vec::new();
@@ -16,7 +22,7 @@ fn saved(store: &Store) -> Vec<u8> {
 fn reloaded(store: &Store) -> Store {
     let loaded = Store::load(&mut &saved(store)[..]).unwrap();
     let facts = |store: &Store| {
-        let changes: Vec<_> = store.changes_from(store.compacted()).unwrap().collect();
+        let changes: Vec<_> = store.changes_from(store.compacted()).unwrap().map(copied).collect();
         (store.hash(), store.size(), store.history_size(), store.key_count(), changes)
     };
     assert_eq!(facts(&loaded), facts(store));

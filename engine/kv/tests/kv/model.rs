@@ -4,13 +4,36 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use epiraft_kv::{
-    Applied, Command, Delete, Found, KeyRange, KeyValue, Order, Outcome, Put, Query, Refusal, Revision, SortBy, Store,
+    Command, Delete, Detail, KeyRange, KeyValue, Order, Put, Query, ReadError, Refusal, Revision, SortBy, Store,
     WatchFilter,
 };
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-use crate::{reloaded, saved};
+use crate::{copied, reloaded, saved};
+
+/// The revision after a command, with the number of changed keys and their previous versions.
+type Outcome = (Revision, Result<(u64, Vec<KeyValue>), Refusal>);
+
+/// The result of a query, with the values copied out.
+#[derive(Debug, PartialEq)]
+struct Found {
+    key_values: Vec<KeyValue>,
+    count: u64,
+    more: bool,
+}
+
+fn apply(store: &mut Store, command: &Command) -> Outcome {
+    let outcome = store.apply(&command.encode()).unwrap();
+    let result = outcome.result.inspect(|applied| assert_eq!(applied.detail, Detail::None));
+    (outcome.revision, result.map(|applied| (applied.changed, applied.previous.iter().map(copied).collect())))
+}
+
+fn range(store: &Store, query: &Query) -> Result<Found, ReadError> {
+    let found = store.select(query)?;
+    let key_values = found.records.iter().map(|it| if found.keys_only { it.without_value() } else { copied(it) });
+    Ok(Found { key_values: key_values.collect(), count: found.count, more: found.more })
+}
 
 /// The first field holds the keys at revision `n` at position `n - 1`. The second field is the compaction revision.
 struct Model(Vec<BTreeMap<Bytes, KeyValue>>, Revision);
@@ -35,7 +58,7 @@ impl Model {
             Command::Put(put) => {
                 let old = state.get(&put.key).cloned();
                 if old.is_none() && (put.keep_value || put.keep_lease) {
-                    return Outcome { revision: self.revision(), result: Err(Refusal::KeyNotFound) };
+                    return (self.revision(), Err(Refusal::KeyNotFound));
                 }
                 let fresh = KeyValue {
                     key: put.key.clone(),
@@ -60,7 +83,7 @@ impl Model {
             }
             Command::Compact(revision) if *revision <= self.1 || *revision >= next => {
                 let refusal = if *revision >= next { Refusal::FutureRevision } else { Refusal::Compacted };
-                return Outcome { revision: self.revision(), result: Err(refusal) };
+                return (self.revision(), Err(refusal));
             }
             Command::Compact(revision) => {
                 self.1 = *revision;
@@ -73,13 +96,13 @@ impl Model {
             self.0.push(state);
         }
         previous.retain(|_| want_previous);
-        Outcome { revision: self.revision(), result: Ok(Applied { changed, previous, ..Applied::default() }) }
+        (self.revision(), Ok((changed, previous)))
     }
 
-    fn range(&self, query: &Query) -> Result<Found, Refusal> {
+    fn range(&self, query: &Query) -> Result<Found, ReadError> {
         let revision = query.revision.unwrap_or(self.revision());
         if revision < self.1 {
-            return Err(Refusal::Compacted);
+            return Err(Refusal::Compacted.into());
         }
         let state = self.0.get(revision as usize - 1).ok_or(Refusal::FutureRevision)?;
         let mut found: Vec<_> = state.values().filter(|held| holds(&query.keys, &held.key)).cloned().collect();
@@ -165,11 +188,11 @@ fn the_store_agrees_with_the_model() {
             } else {
                 command(random)
             };
-            assert_eq!(store.apply(&command.encode()), Ok(model.apply(&command)), "seed {seed}: {command:?}");
+            assert_eq!(apply(&mut store, &command), model.apply(&command), "seed {seed}: {command:?}");
             let query = query(random, model.revision());
-            assert_eq!(store.range(&query), model.range(&query), "seed {seed}: {query:?}");
+            assert_eq!(range(&store, &query), model.range(&query), "seed {seed}: {query:?}");
             let key = word(random);
-            assert_eq!(store.get(&key).as_ref(), model.0.last().unwrap().get(&key), "seed {seed}");
+            assert_eq!(store.get(&key).map(copied).as_ref(), model.0.last().unwrap().get(&key), "seed {seed}");
             if step % 50 == 0 {
                 clones.push(store.clone());
                 store = reloaded(&store);
@@ -179,7 +202,7 @@ fn the_store_agrees_with_the_model() {
         model.1 = -1;
         for clone in clones {
             let then = Query { revision: Some(clone.revision()), ..everything.clone() };
-            assert_eq!(clone.range(&everything), model.range(&then), "seed {seed}: a clone changed");
+            assert_eq!(range(&clone, &everything), model.range(&then), "seed {seed}: a clone changed");
         }
     }
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use super::Leadership;
 use super::votes::{AfterFence, Grants, Successor};
 use crate::message::{Append, Lane, Renewed};
+use crate::{Capacity, Entry, Position};
 use crate::{Index, LeaseClock, MemberId, Membership, Message, Round, SnapshotOutcome, SyncReceipt, Term};
 
 /// How often the network sends [`Input::SlowArrival`] while the bytes of one large message are still arriving.
@@ -66,6 +67,11 @@ pub enum Input {
     SlowArrival(MemberId, Lane),
     /// The host reports on the saving or receiving of a snapshot.
     Snapshot(SnapshotOutcome),
+    /// The host has read entries from disk for this peer's pull. The position is that of the entry before them. `None`
+    /// means that the disk does not have the entries either.
+    LogRead(Term, MemberId, Option<(Position, Vec<Entry>)>),
+    /// The host says that this member's capacity has changed.
+    Capacity(Capacity),
     /// Relay names the peers to fetch a snapshot from, the nearest first.
     Sources(Vec<MemberId>),
     /// A peer has sent its committed membership during a handshake.

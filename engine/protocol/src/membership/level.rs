@@ -26,7 +26,8 @@ impl Level {
     /// Adds the messages for fast failover and for partial counts. It changes no file format.
     pub const FAILOVER: Self = Self(5);
     /// Adds the features of release 0.6.0: lease renewals that the leader answers directly, the messages that keep a
-    /// slow link from being flooded or taken for dead, and auth tokens that expire after a time without use.
+    /// slow link from being flooded or taken for dead, auth tokens that expire after a time without use, checkpoints
+    /// with values on disk, and each member's capacity in the membership.
     pub const RELEASE_0_6: Self = Self(6);
     /// The highest level that this release supports.
     pub const NEWEST: Self = Self::RELEASE_0_6;

@@ -1,6 +1,6 @@
 //! What a member knows about itself, and how it compares that with a membership.
 
-use super::{FolderId, Founding, Level, Membership, Priority, Role};
+use super::{Capacity, FolderId, Founding, Level, Membership, Priority, Role};
 use crate::{Index, MemberId, Round, StopReason, Term};
 
 /// What a member knows about itself from its config file and its data folder, before it has met any peer.
@@ -12,6 +12,8 @@ pub struct LocalMember {
     pub folder: FolderId,
     pub founding: Founding,
     pub client_url: String,
+    /// How much this member can hold. Only Replication's copy is kept up to date.
+    pub capacity: Capacity,
     /// The highest feature level that this binary supports.
     pub supported: Level,
     /// The highest feature level that this member lets the cluster reach. An operator can set it below `supported`.
@@ -39,11 +41,16 @@ impl LocalMember {
     }
 
     /// Whether this member must send the leader a [`Registration`]. It must while the membership lists it without its
-    /// current data folder, with another client URL, or as a member that is still joining.
+    /// current data folder, with another client URL or capacity, or as a member that is still joining.
     pub(crate) fn needs_registration(&self, me: MemberId, members: &Membership) -> bool {
         members.member(me).is_some_and(|member| {
             member.folder != Some(self.folder) || member.client_url != self.client_url || member.role == Role::Joining
-        })
+        }) || self.has_new_capacity(me, members)
+    }
+
+    /// Whether the membership lists capacities, and lists an outdated one for this member.
+    pub(crate) fn has_new_capacity(&self, me: MemberId, members: &Membership) -> bool {
+        members.level() >= Level::RELEASE_0_6 && members.member(me).is_some_and(|it| it.capacity != self.capacity)
     }
 }
 
@@ -52,7 +59,7 @@ record! {
     ///
     /// Without an `offer` it is a request, which the leader queues in `MembershipChanges::on_registration`. The
     /// sender's row in the membership decides which request it is:
-    /// - *Register a folder*: the row has another data folder or client URL than this message, or no folder.
+    /// - *Register a folder*: the row has another data folder, client URL or capacity than this message, or no folder.
     /// - *Ask for promotion*: the row has this folder, and the role `Joining`. The leader makes the sender a voter.
     ///
     /// With an `offer` it asks for no change to that row. The leader uses every such message for both of these:
@@ -71,6 +78,7 @@ record! {
         /// which only a member with a registered data folder sends. It is `None` in a request for registration or
         /// promotion.
         pub offer: Option<Offer> = None,
+        pub capacity: Capacity = Capacity::default(),
     }
 }
 

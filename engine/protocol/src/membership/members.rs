@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::capacity::Capacity;
 use crate::{EntryIdentity, IncarnationId, Index, Level, MemberId, Position, TermNonces, Unknown};
 
 pub const MAX_MEMBERS: usize = 255;
@@ -85,6 +86,8 @@ record! {
         /// Whether the member's peer URL was given with `http://`. This only affects how the URL is listed, because
         /// tools expect to find the URL that they gave. The member's links use TLS either way.
         pub is_http: bool = false,
+        /// How much the member can hold, as it has reported to the leader. It is listed from feature level 6 on.
+        pub capacity: Capacity = Capacity::default(),
         ..unknown
     }
 }
@@ -133,6 +136,7 @@ impl Member {
             folder: None,
             client_url: String::new(),
             is_http: false,
+            capacity: Capacity::default(),
             unknown: Unknown::default(),
         }
     }
@@ -286,6 +290,18 @@ impl Membership {
 
     pub fn voters(&self) -> impl Iterator<Item = MemberId> + '_ {
         self.members.iter().filter(|member| member.role == Role::Voter).map(|member| member.id)
+    }
+
+    /// The voter with the least memory for the index, among those that have reported theirs.
+    pub fn smallest_voter(&self) -> Option<&Member> {
+        let reported = self.members.iter().filter(|it| it.role == Role::Voter && it.capacity.index_bytes > 0);
+        reported.min_by_key(|member| member.capacity.index_bytes)
+    }
+
+    /// Whether so many voters are short of disk space that the others are no majority.
+    pub fn is_short_of_disk(&self) -> bool {
+        let short = self.members.iter().filter(|it| it.role == Role::Voter && it.capacity.is_short_of_disk);
+        2 * short.count() >= self.voters().count().max(1)
     }
 
     /// Whether the members for which `includes` returns true are a majority of the voters. A voter without a registered

@@ -25,6 +25,7 @@
 //! | When does a removed member stop? | When it learns of the committed membership that removes it, in `adoption`. |
 
 pub(crate) mod adoption;
+mod capacity;
 mod change;
 mod founding;
 pub mod handshake;
@@ -35,6 +36,7 @@ pub(crate) mod offers;
 pub(crate) mod queue;
 mod stop;
 
+pub use capacity::Capacity;
 pub use change::{Change, ChangeError, Update};
 pub use founding::{Founding, Origin};
 pub use level::Level;

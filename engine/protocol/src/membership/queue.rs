@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use super::{LeaderState, Registration};
+use super::{LeaderState, Level, Registration};
 use crate::{Change, ChangeError, Index, MemberId, Membership, Priority, RequestId, Role, Round, Session, Time};
 
 /// At most this many requests for membership changes wait at the leader. The leader ignores a further request without
@@ -153,7 +153,7 @@ impl MembershipChanges {
     }
 
     /// Returns a membership that registers the data folder of each requesting member that has none registered, and that
-    /// updates client URLs. Doing all of that in one entry is safe because the set of voters stays the same, so any two
+    /// updates client URLs and capacities. Doing all of that in one entry is safe because the set of voters stays the same, so any two
     /// majorities still overlap. Requests that need a further change stay in the queue.
     fn register_new_folders(&mut self, current: &Membership) -> Option<Membership> {
         if self.registrations.is_empty() {
@@ -166,6 +166,9 @@ impl MembershipChanges {
                 return true;
             }
             member.client_url.clone_from(&registration.client_url);
+            if current.level() >= Level::RELEASE_0_6 {
+                member.capacity = registration.capacity;
+            }
             member.role == Role::Joining
         });
         (next != *current).then_some(next)

@@ -3,12 +3,14 @@
 //! The one-letter serde names are the tags on the wire. The fields of each struct are encoded by position, so their
 //! order must not change. "The gossip paper" is the one that `docs/internals/protocol.md` cites.
 
+mod catch_up;
 mod enclosed;
 mod subtree;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+pub use self::catch_up::{Chunk, Fetch, Pull, PullReply, TransferId, ValueId, ValueReply};
 pub use self::enclosed::Enclosed;
 pub use self::subtree::Subtree;
 pub use crate::membership::{Offer, Registration};
@@ -109,6 +111,12 @@ pub enum Message {
     /// failed its checksums. The source then saves a new snapshot.
     #[serde(rename = "S")]
     SnapshotCorrupt(Position),
+    /// From feature level 6 on, a member asks a peer for values that it cannot read from its own disk.
+    #[serde(rename = "val")]
+    ValueRequest(Vec<ValueId>),
+    /// A member answers a [`Self::ValueRequest`].
+    #[serde(rename = "Val")]
+    ValueReply(ValueReply),
     /// A follower asks the leader to register its data folder and client URL in the membership, or tells the leader
     /// which feature level it offers.
     #[serde(rename = "i")]
@@ -379,75 +387,6 @@ record! {
 }
 
 record! {
-    /// A request for the entries that the sender lacks.
-    #[derive(Copy)]
-    pub struct Pull {
-        pub term: Term,
-        /// The two logs are known to be equal up to this index.
-        pub matched: Index,
-        /// The last entry of the sender's log. The receiver continues from there if its own log has that entry, and
-        /// otherwise from `matched`.
-        pub last: Position,
-        /// Whether the sender asks for the receiver's whole log, and not only for the part that is known to match the
-        /// leader's. Such a log transfer happens in a term without a leader, when the member with the most recent log
-        /// may not lead.
-        pub is_log_transfer: bool,
-    }
-}
-
-record! {
-    /// The entries that reply to a [`Pull`]. With no entries and with `is_log_transfer` set, the message instead
-    /// invites a candidate to copy the sender's log.
-    pub struct PullReply {
-        pub term: Term,
-        /// The entry that precedes `entries`.
-        pub previous: Position,
-        pub entries: Vec<Entry>,
-        /// The sender's commit index.
-        pub commit: Index,
-        /// The last entry that the sender can serve. The receiver pulls again until it has that entry.
-        pub end: Position,
-        /// Whether the entries are part of a log transfer. See [`Pull::is_log_transfer`].
-        pub is_log_transfer: bool,
-        /// The first index of the term of `previous`, and the random nonce that the term's leader drew. With them the
-        /// receiver can detect that its own entries of that term came from a different leader.
-        pub opening: Option<TermStart> = None,
-    }
-}
-
-record! {
-    /// A request for the next chunk of a snapshot.
-    #[derive(Copy)]
-    pub struct Fetch {
-        /// The sender's commit index. Only a snapshot beyond this index is of use to the sender.
-        pub commit: Index,
-        /// The position of the snapshot that the sender has begun to receive.
-        pub position: Position,
-        /// The number of bytes of that snapshot which the sender already has.
-        pub offset: u64,
-    }
-}
-
-record! {
-    /// A chunk of a snapshot file. If `data` is empty, the sender has no snapshot that would help, or cannot read its
-    /// snapshot.
-    #[derive(Default)]
-    pub struct Chunk {
-        pub term: Term,
-        /// The last entry that the snapshot covers.
-        pub position: Position,
-        /// The size of the whole file, in bytes.
-        pub size: u64,
-        /// Where in the file `data` begins.
-        pub offset: u64,
-        pub data: Bytes,
-        /// Whether the sender's log still has the entries that the receiver needs. The receiver then pulls those
-        /// entries, and fetches no snapshot.
-        pub has_log: bool,
-    }
-}
-
-record! {
     /// A message that travels through other members, because the direct link is down.
     pub struct Relayed {
         /// The member that first sent the enclosed message.
@@ -534,6 +473,8 @@ impl Message {
             | Self::Relayed(_)
             | Self::Fetch(_)
             | Self::SnapshotCorrupt(_)
+            | Self::ValueRequest(_)
+            | Self::ValueReply(_)
             | Self::Renewed(_)
             | Self::HashRequest(_)
             | Self::HashReply(_) => Term(0),
@@ -571,6 +512,8 @@ impl Message {
             Self::Fetch(_) => "fetch",
             Self::Chunk(_) => "chunk",
             Self::SnapshotCorrupt(_) => "spoiled",
+            Self::ValueRequest(_) => "value_request",
+            Self::ValueReply(_) => "value_reply",
             Self::Registration(_) => "introduction",
             Self::HashRequest(_) => "audit",
             Self::HashReply(_) => "audit_reply",
@@ -590,7 +533,7 @@ impl Message {
             // Outside mode `raft`, a direct AppendEntries repairs one follower's log, and must not hold up the rounds.
             Self::Append(append) if append.mode != Mode::Raft => Lane::Bulk,
             Self::Append(_) | Self::Round(_) | Self::Forward(Forward { is_urgent: false, .. }) => Lane::Entries,
-            Self::PullReply(_) | Self::Chunk(_) => Lane::Bulk,
+            Self::PullReply(_) | Self::Chunk(_) | Self::ValueRequest(_) | Self::ValueReply(_) => Lane::Bulk,
             Self::Relayed(relayed) => relayed.message.message().map_or(Lane::Bulk, Self::lane),
             // These travel as datagrams, because a lost one is not worth retransmitting: the next one arrives sooner,
             // and makes up for the loss.

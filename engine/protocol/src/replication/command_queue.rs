@@ -21,6 +21,11 @@ pub(super) struct CommandQueue {
     window: Window,
 }
 
+/// Whether ordinary writes must wait until a checkpoint has freed some of the log's memory.
+fn is_log_full(step: &Step) -> bool {
+    step.log.awaits_checkpoint(step.view.settings.max_log_bytes)
+}
+
 impl CommandQueue {
     pub fn bytes(&self) -> usize {
         self.bytes
@@ -42,7 +47,7 @@ impl CommandQueue {
         let uncommitted = step.log.bytes_after(step.log.commit());
         let fits =
             |write: &Entry| self.window.admits(step.now, uncommitted, write.size()) || self.window.must_admit_write();
-        let writes = if self.writes.front().is_some_and(fits) { self.writes.len() } else { 0 };
+        let writes = if self.writes.front().is_some_and(fits) && !is_log_full(step) { self.writes.len() } else { 0 };
         self.urgent.len() + writes + usize::from(self.window.needs_probe(uncommitted))
     }
 
@@ -57,6 +62,7 @@ impl CommandQueue {
         entries.append(&mut self.urgent);
         let waiting = self.writes.len();
         while let Some(size) = self.writes.front().map(Entry::size)
+            && !is_log_full(step)
             && (self.window.admits(step.now, before + taken, size)
                 || (self.writes.len() == waiting && self.window.must_admit_write()))
         {
@@ -69,7 +75,7 @@ impl CommandQueue {
             let after = step.log.bytes_after(step.log.commit());
             self.window.on_appended(step.now, step.log.last().index, (before, after), self.writes.len() < waiting);
         }
-        if !self.writes.is_empty() {
+        if !self.writes.is_empty() && !is_log_full(step) {
             self.window.on_full(step.now);
         }
     }

@@ -1,30 +1,54 @@
 //! Fetches a snapshot from a nearby peer. This takes the place of Raft's InstallSnapshot, which the leader pushes. The
-//! follower asks for one chunk at a time, so the transfer needs little memory and does not flood the link.
+//! follower asks for each chunk, and keeps as many requests on their way as its [`TransferWindow`] allows. After a lost
+//! chunk or a broken link it goes on from the last byte that it has received.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use super::Step;
 use super::pull::postpone_retry;
+use super::transfer_window::TransferWindow;
 use crate::mail::relay;
-use crate::message::{Chunk, Fetch, Lane};
-use crate::{Effect, MemberId, Message, Position, Settings, SnapshotTask, Time};
+use crate::message::{Chunk, Fetch, Lane, TransferId};
+use crate::{Effect, MemberId, Message, Settings, SnapshotTask, Time};
 
 /// The fetcher abandons a source that leaves this many requests in a row unanswered. A source that has already sent a
 /// chunk is allowed twice as many, because the transfer would restart from the beginning at the next source.
 const MAX_MISSES: u32 = 3;
 /// The timeout of a request for a chunk is doubled at most this many times for a slow link. See [`Fetcher::doublings`].
 const MAX_DOUBLINGS: u32 = 5;
+/// The fetcher also waits for a silent source for as long as the download has taken so far, but at most this long.
+const MAX_PATIENCE: Duration = Duration::from_secs(60);
+/// The most chunks that are requested and not yet stored.
+const MAX_CHUNKS_IN_FLIGHT: u64 = 32;
+
+/// A snapshot of which a first part has arrived. The three offsets count bytes from the start of the transfer.
+#[derive(Debug)]
+struct Download {
+    source: MemberId,
+    transfer: TransferId,
+    size: u64,
+    /// The length of the source's chunks.
+    chunk_bytes: u64,
+    /// The host has written the bytes before this offset.
+    stored: u64,
+    /// The bytes before this offset have been passed to the host.
+    received: u64,
+    /// The bytes before this offset have been asked for.
+    requested: u64,
+    began: Time,
+    last_arrival: Time,
+}
 
 /// The state of this member's snapshot download. No download is running while `sources` is empty.
 #[derive(Debug, Default)]
 pub(super) struct Fetcher {
     /// The peers that are left to try. The first one is the current source.
     sources: VecDeque<MemberId>,
-    /// The last log entry that the snapshot being downloaded covers.
-    position: Position,
-    /// How many bytes of the snapshot have been stored.
-    offset: u64,
-    /// When to repeat the request. This is `None` while a received chunk is being written, and while no download runs.
+    /// What has arrived so far. It outlives the attempt, so that a later one at the same source goes on from there.
+    download: Option<Download>,
+    window: TransferWindow,
+    /// When to repeat the requests. This is `None` while no request is unanswered.
     retry: Option<Time>,
     /// When the latest request was sent.
     requested_at: Time,
@@ -33,6 +57,8 @@ pub(super) struct Fetcher {
     /// How many times the request timeout has been doubled. It rises each time that the last remaining source is
     /// abandoned for not answering, so that the timeout adapts to a slow link.
     doublings: u32,
+    /// The longest time that the source has taken to answer, which is about one round trip.
+    longest_wait: Duration,
     /// No new download starts before this time.
     cooldown_until: Time,
 }
@@ -58,38 +84,78 @@ impl Fetcher {
         }
     }
 
-    /// Prevents a new download for one election timeout, which leaves time for the entries to arrive in another way.
-    pub fn start_cooldown(&mut self, step: &Step) {
-        self.cooldown_until = step.now + step.view.settings.election_timeout;
-    }
-
-    /// Starts a download from the first of `sources`, unless a download is already running.
-    pub fn begin(&mut self, sources: Vec<MemberId>, step: &mut Step) {
+    /// Notes that a peer has supplied entries, so that this member needs no snapshot for now.
+    pub fn on_entries(&mut self, step: &mut Step) {
+        self.start_cooldown(step);
         if self.sources.is_empty() {
-            self.sources = sources.into();
-            self.start_over(step);
+            self.abandon(step);
         }
     }
 
-    fn start_over(&mut self, step: &mut Step) {
-        (self.position, self.offset, self.misses) = (Position::default(), 0, 0);
-        self.ask(step);
+    /// Prevents a new download for one election timeout, which leaves time for the entries to arrive in another way.
+    fn start_cooldown(&mut self, step: &Step) {
+        self.cooldown_until = step.now + step.view.settings.election_timeout;
+    }
+
+    /// Drops what has arrived of a snapshot that is no longer needed.
+    fn abandon(&mut self, step: &mut Step) {
+        if self.download.take().is_some() {
+            step.out.push(Effect::Snapshot(SnapshotTask::Abandon));
+        }
+    }
+
+    /// Starts a download from the first of `sources`, unless a download is already running. A source that has sent a
+    /// part of a snapshot comes first.
+    pub fn begin(&mut self, mut sources: Vec<MemberId>, step: &mut Step) {
+        if self.sources.is_empty() {
+            sources.sort_by_key(|&source| self.download.as_ref().is_none_or(|download| download.source != source));
+            (self.sources, self.misses) = (sources.into(), 0);
+            self.ask_again(step);
+        }
     }
 
     fn next_source(&mut self, step: &mut Step) {
         self.sources.pop_front();
         self.start_cooldown(step);
-        self.start_over(step);
+        self.misses = 0;
+        self.ask_again(step);
     }
 
-    /// Requests the next chunk from the current source, if there is one, and sets the time for a retry.
+    /// The download, if it comes from the current source.
+    fn running(&mut self) -> Option<&mut Download> {
+        self.download.as_mut().filter(|download| self.sources.front() == Some(&download.source))
+    }
+
+    /// Takes all unanswered requests for lost, and asks for the next chunk.
+    fn ask_again(&mut self, step: &mut Step) {
+        self.window.close();
+        self.download.iter_mut().for_each(|download| download.requested = download.received);
+        self.ask(step);
+    }
+
+    /// Requests chunks from the current source until the window is full, and sets the time for a retry.
     fn ask(&mut self, step: &mut Step) {
-        self.requested_at = step.now;
-        self.retry = self.sources.front().map(|&source| {
-            let fetch = Fetch { commit: step.log.commit(), position: self.position, offset: self.offset };
-            step.out.send(source, Message::Fetch(fetch));
-            step.now + step.view.settings.heartbeat * (2 << (self.doublings + self.misses.min(MAX_MISSES - 1)))
-        });
+        self.retry = None;
+        let Some(&source) = self.sources.front() else { return };
+        let (window, commit) = (self.window.bytes(step.now) as u64, step.log.commit());
+        let mut request = |(position, manifest), offset| {
+            step.out.send(source, Message::Fetch(Fetch { commit, position, offset, manifest }));
+        };
+        match self.running() {
+            None => request(TransferId::default(), 0),
+            Some(download) => {
+                let window = window.clamp(1, download.chunk_bytes * MAX_CHUNKS_IN_FLIGHT);
+                while download.requested < download.size.min(download.stored.saturating_add(window)) {
+                    request(download.transfer, download.requested);
+                    download.requested = download.requested.saturating_add(download.chunk_bytes);
+                }
+                if download.received >= download.requested.min(download.size) {
+                    return;
+                }
+            }
+        }
+        let timeout = step.view.settings.heartbeat * (2 << (self.doublings + self.misses.min(MAX_MISSES - 1)));
+        (self.requested_at, self.retry) = (step.now, Some(step.now + timeout.max(self.longest_wait * 2)));
     }
 
     /// Postpones the retry if the large message that is arriving from `peer` may be delaying the requested chunk.
@@ -100,9 +166,10 @@ impl Fetcher {
     }
 
     /// Finishes the download. Returns the peer that it came from, which holds the entries that follow the snapshot.
-    pub fn finish(&mut self, step: &Step) -> Option<MemberId> {
+    pub fn finish(&mut self, step: &mut Step) -> Option<MemberId> {
         self.start_cooldown(step);
-        (self.retry, self.doublings) = (None, 0);
+        self.abandon(step);
+        (self.retry, self.doublings, self.longest_wait) = (None, 0, Duration::ZERO);
         std::mem::take(&mut self.sources).pop_front()
     }
 
@@ -115,34 +182,61 @@ impl Fetcher {
         if chunk.has_log {
             return self.finish(step);
         }
-        let continues = (chunk.position, chunk.offset) == (self.position, self.offset);
         if chunk.data.is_empty() {
             // An empty chunk with a nonzero size means that the source has a snapshot but cannot read it.
             if chunk.size > 0 {
                 step.out.send(from, Message::SnapshotCorrupt(chunk.position));
             }
             self.next_source(step);
-        } else if continues || (chunk.offset == 0 && chunk.position > self.position) {
-            (self.position, self.retry, self.misses) = (chunk.position, None, 0);
-            let last = chunk.offset.saturating_add(chunk.data.len() as u64) >= chunk.size;
-            let (offset, data, committed) = (chunk.offset, chunk.data, step.log.committed());
-            step.out.push(Effect::Snapshot(SnapshotTask::Store { offset, data, last, committed }));
+            return None;
         }
+        let (transfer, length, now) = (chunk.transfer(), chunk.data.len() as u64, step.now);
+        let replaces = |old: &mut Download| transfer != old.transfer && transfer.0 >= old.transfer.0;
+        if chunk.offset == 0 && self.running().is_none_or(replaces) {
+            let (size, [stored, received, requested], [began, last_arrival]) = (chunk.size, [0; 3], [now; 2]);
+            let (source, chunk_bytes) = (from, length);
+            self.download = Some(Download {
+                source,
+                transfer,
+                size,
+                chunk_bytes,
+                stored,
+                received,
+                requested,
+                began,
+                last_arrival,
+            });
+        }
+        let download = self.running().filter(|it| (it.transfer, it.received) == (transfer, chunk.offset))?;
+        (download.received, download.last_arrival) = (download.received.saturating_add(length), now);
+        download.requested = download.requested.max(download.received);
+        self.longest_wait = self.longest_wait.max((now - self.requested_at).min(step.view.settings.election_timeout));
+        self.misses = 0;
+        self.window.on_arrival(now, chunk.data.len());
+        step.out.push(Effect::Snapshot(SnapshotTask::Store { chunk, committed: step.log.committed() }));
+        self.ask(step);
         None
     }
 
-    /// Requests the next chunk, after the host has stored the first `length` bytes of the snapshot.
-    pub fn on_stored(&mut self, length: u64, step: &mut Step) {
-        self.offset = length;
-        self.ask(step);
+    /// Requests more chunks, now that the host has the first `length` bytes of the transfer.
+    pub fn on_stored(&mut self, transfer: TransferId, length: u64, step: &mut Step) {
+        if let Some(download) = self.download.as_mut().filter(|download| download.transfer == transfer) {
+            download.stored = length;
+            if length > download.received {
+                (download.received, download.requested) = (length, length);
+            }
+            if self.running().is_some() {
+                self.ask(step);
+            }
+        }
     }
 
-    /// Moves on to the next source after a downloaded snapshot could not be used, and tells the old source if its file
-    /// was corrupt. A file that is not corrupt may have a newer format, and another peer may have one that this member
-    /// can read.
+    /// Moves on to the next source after a downloaded snapshot could not be used, and tells the old source if its files
+    /// were corrupt. A snapshot that is not corrupt may have a newer format, and another peer may have one that this
+    /// member can read.
     pub fn on_failed(&mut self, is_corrupt: bool, step: &mut Step) {
-        if let Some(&source) = self.sources.front().filter(|_| is_corrupt) {
-            step.out.send(source, Message::SnapshotCorrupt(self.position));
+        if let Some(download) = self.download.take().filter(|_| is_corrupt) {
+            step.out.send(download.source, Message::SnapshotCorrupt(download.transfer.0));
         }
         self.next_source(step);
     }
@@ -151,9 +245,13 @@ impl Fetcher {
     pub fn tick(&mut self, step: &mut Step) {
         if self.retry.is_some_and(|retry| retry <= step.now) {
             self.misses += 1;
-            let max_misses = if self.offset > 0 { MAX_MISSES * 2 } else { MAX_MISSES };
-            if self.misses < max_misses {
-                return self.ask(step);
+            let misses = self.misses;
+            let keeps_source = self.running().map_or(misses < MAX_MISSES, |download| {
+                let patience = (download.last_arrival - download.began).min(MAX_PATIENCE);
+                misses < MAX_MISSES * 2 || step.now - download.last_arrival < patience
+            });
+            if keeps_source {
+                return self.ask_again(step);
             }
             self.doublings = MAX_DOUBLINGS.min(self.doublings + u32::from(self.sources.len() == 1));
             self.next_source(step);

@@ -4,7 +4,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::pull::{self, Puller};
+use super::pull::Puller;
+use super::supply::{self, Supplier};
 use super::{Event, Input, Log, Step};
 use crate::mail::commit::{self, LogProgress};
 use crate::mail::election;
@@ -39,6 +40,7 @@ pub(super) struct Follower {
     early: BTreeMap<Index, (Term, Option<TermStart>, Vec<Entry>)>,
     early_bytes: usize,
     puller: Puller,
+    supplier: Supplier,
     /// When `matched` last grew, or a large message was last reported to be arriving.
     advanced: Time,
     /// When this member last sent the leader a registration.
@@ -78,7 +80,8 @@ impl Follower {
                 }
                 self.on_append(append, None, step);
             }
-            Input::Peer(from, Message::Pull(pull)) => pull::serve(from, pull, self.matched, step),
+            Input::Peer(from, Message::Pull(pull)) => self.supplier.on_pull(from, pull, self.matched, step),
+            Input::LogRead(_, to, read) => self.supplier.on_read(to, read, self.matched, step),
             Input::Peer(from, Message::PullReply(reply)) if reply.is_log_transfer => {
                 self.on_log_transfer(from, reply, step)
             }
@@ -92,7 +95,7 @@ impl Follower {
             }
             Input::Peer(_, Message::NeedSnapshot(_)) => self.puller.on_answer(false, step),
             Input::Synced(_) => self.report(step),
-            Input::OfferLog(_, to) => pull::offer_log_transfer(to, step),
+            Input::OfferLog(_, to) => supply::offer_log_transfer(to, step),
             Input::Round { from, append, late: false } => self.on_append(append, Some(from), step),
             Input::Round { append, late: true, .. } => {
                 if append.mode == Mode::Gossip {
@@ -161,7 +164,7 @@ impl Follower {
     /// Sends the leader a [`Registration`] if one is needed, and repeats it at intervals. Call this only when this
     /// member has caught up.
     ///
-    /// The message carries no offer while the membership lacks this data folder or client URL (*register a folder*), or
+    /// The message carries no offer while the membership lacks this data folder, client URL or capacity (*register a folder*), or
     /// lists this member as joining (*ask for promotion*). The leader decides those two requests in
     /// `membership/queue.rs`, in `register_new_folders` and `next_registration_change`.
     ///
@@ -210,16 +213,18 @@ impl Follower {
         let (before, is_repeat) =
             (self.matched, self.puller.is_repeated_reply(reply.previous.index, reply.entries.len()));
         step.out.commit(commit::Input::LeaderCommit(reply.term, reply.commit));
-        if step.log.matches(reply.previous) {
+        let (bytes, follows) = (size(&reply.entries), step.log.matches(reply.previous));
+        if follows {
             self.accept_entries((reply.previous, reply.opening), reply.entries, step);
         }
-        if self.matched > before || !is_repeat {
+        // Neither a duplicate nor a reply that comes after a lost one answers the latest pull.
+        if self.matched > before || (!is_repeat && (follows || bytes == 0)) {
             self.puller.on_answer(self.matched > before, step);
         }
         if self.matched > before {
             step.out.event(Event::Repair);
             if self.matched < reply.end.index {
-                self.puller.pull(from, self.matched, false, step);
+                self.puller.pull_more(from, self.matched, bytes, step);
             }
         }
         self.report(step);
@@ -250,11 +255,13 @@ impl Follower {
         }
     }
 
-    /// Whether the disk or the applier has fallen too far behind. An overloaded follower drops new entries, and asks
+    /// Whether the disk, the applier or the checkpoints have fallen too far behind. An overloaded follower drops new entries, and asks
     /// for them again later.
     fn is_overloaded(&self, step: &Step) -> bool {
         step.log.backlog() == super::Pressure::Full
             || step.log.bytes_after(step.log.synced()) >= step.view.settings.max_pending_bytes
+            // A follower's limit is above the leader's, so that the leader slows the writes down before anyone drops them.
+            || step.log.awaits_checkpoint(step.view.settings.max_log_bytes / 2 * 3)
     }
 
     /// Does Raft's check that the log holds `previous`, and returns whether it does. If so, appends the entries, and

@@ -11,7 +11,8 @@ use super::lease_ticker::LeaseTicker;
 use super::priority_backoff::PriorityBackoff;
 use super::sessions::Sessions;
 use super::stream::Stream;
-use super::{Event, Input, Log, Pressure, Step, pull};
+use super::supply::Supplier;
+use super::{Event, Input, Log, Pressure, Step};
 use crate::mail::election::{Grants, Successor};
 use crate::mail::{commit, election, relay};
 use crate::membership::offers::Offers;
@@ -30,6 +31,7 @@ const STALLED_HEARTBEATS: u32 = 4;
 const MAX_STALL_DOUBLINGS: u32 = 6;
 
 /// The leader hands over its leadership when one of its entries has waited this many election timeouts for a sync.
+/// It also does so when writes wait for a checkpoint that has failed.
 const STALLED_DISK_TIMEOUTS: u32 = 2;
 
 /// The state that a leader keeps for its term.
@@ -59,6 +61,7 @@ pub(super) struct Leader {
     /// The number of the latest attempt to find where a follower's log matches this one. Each new stream gets the next
     /// number. Zero is reserved for messages that belong to no stream.
     attempts: u32,
+    supplier: Supplier,
     sessions: Sessions,
     handover: Handover,
     /// The membership changes that wait to be appended.
@@ -92,6 +95,7 @@ impl Leader {
             stalls: 0,
             streams: BTreeMap::new(),
             attempts: 1,
+            supplier: Supplier::default(),
             sessions: Sessions::default(),
             handover: Handover::new(step.now, priority_backoff, step.view),
             changes: MembershipChanges::default(),
@@ -147,6 +151,9 @@ impl Leader {
         if step.log.commit() < self.first_of_term.max(step.log.membership().index()) || self.handover.stops_writes() {
             return;
         }
+        if step.view.own.has_new_capacity(step.view.me, step.log.membership()) {
+            self.changes.on_registration(step.view.me, step.registration(step.log.last().index), step.leader_state());
+        }
         match self.changes.decide(self.round, step.leader_state()) {
             None if self.changes.pending_membership().is_some() => {}
             None => {
@@ -182,7 +189,8 @@ impl Leader {
             Input::Peer(from, Message::Forward(forward)) => self.on_forward(from, forward, step),
             Input::Peer(from, Message::Accepted(progress)) => self.on_accepted(from, progress, step),
             Input::Peer(from, Message::Refused(refusal)) => self.on_refused(from, refusal, step),
-            Input::Peer(from, Message::Pull(pull)) => pull::serve(from, pull, self.sent_through, step),
+            Input::Peer(from, Message::Pull(pull)) => self.supplier.on_pull(from, pull, self.sent_through, step),
+            Input::LogRead(_, to, read) => self.supplier.on_read(to, read, self.sent_through, step),
             Input::Peer(from, Message::Registration(registration)) => {
                 // A message without an offer asks for registration or promotion. A message with one is both an offer of
                 // a feature level and a report of how far the sender's log reaches. See `Follower::register` for the
@@ -335,7 +343,7 @@ impl Leader {
     }
 
     /// Asks for a round, or for a flush in mode `raft`, if any queued commands are ready to be appended.
-    fn announce_queued(&mut self, step: &mut Step) {
+    pub fn announce_queued(&mut self, step: &mut Step) {
         match (self.command_queue.ready(step), step.view.leadership.mode) {
             (0, _) => {}
             (_, Mode::Raft) => self.request_send(step),
@@ -412,9 +420,9 @@ impl Leader {
             self.append_queued(None, step);
         }
         let stall = step.view.settings.election_timeout * STALLED_DISK_TIMEOUTS;
-        if step.log.unsynced_since().is_some_and(|since| step.now - since >= stall)
-            && self.handover.candidates().is_empty()
-        {
+        let is_stalled = step.log.unsynced_since().is_some_and(|since| step.now - since >= stall)
+            || (step.log.checkpoint_failed && step.log.awaits_checkpoint(step.view.settings.max_log_bytes));
+        if is_stalled && self.handover.candidates().is_empty() {
             self.hand_over(Successor::Any, step);
         }
         let settings = &step.view.settings;

@@ -45,6 +45,11 @@ pub struct Log {
     truncations: u64,
     /// How full the applier's queue is, with the sequence number of the [`super::Input::Backlog`] that said so.
     backlog: (u64, Pressure),
+    /// The committed entries after this index wait for a checkpoint, and count against `max_log_bytes`. It is `None`
+    /// while this member saves whole snapshots, because its log then grows with the state.
+    pub(super) checkpointed: Option<Index>,
+    /// Whether the last attempt to save a snapshot has failed.
+    pub(super) checkpoint_failed: bool,
 }
 
 impl Log {
@@ -61,6 +66,8 @@ impl Log {
             synced: Index(0),
             truncations: 0,
             backlog: (0, Pressure::Low),
+            checkpointed: None,
+            checkpoint_failed: false,
         };
         entries.into_iter().for_each(|entry| log.push(Time::default(), entry));
         log.synced = log.last().index;
@@ -240,6 +247,21 @@ impl Log {
         self.total_at(self.last().index) - self.total_at(index)
     }
 
+    /// The total size of the entries in memory.
+    pub fn bytes(&self) -> usize {
+        self.bytes_after(self.base.index)
+    }
+
+    /// The total size of the committed entries after `index`.
+    pub(super) fn committed_bytes_after(&self, index: Index) -> usize {
+        self.total_at(self.commit).saturating_sub(self.total_at(index))
+    }
+
+    /// Whether the committed entries that no checkpoint covers have reached `limit` bytes.
+    pub(super) fn awaits_checkpoint(&self, limit: usize) -> bool {
+        self.checkpointed.is_some_and(|index| self.committed_bytes_after(index) >= limit)
+    }
+
     /// Returns the entries after `after` and up to `through`, or as many of them as fit into one message. The first
     /// entry is included whatever its size.
     pub(super) fn batch(&self, after: Index, through: Index, max_entries: usize) -> Vec<Entry> {
@@ -360,7 +382,8 @@ impl Log {
     /// Replaces the whole log with a synced snapshot whose last entry this log does not hold.
     pub(super) fn reset(&mut self, head: &SnapshotHeader, out: &mut Effects) {
         let log = Self::new(head.clone(), self.memberships[0].clone(), Vec::new(), head.position.index);
-        let log = Self { truncations: self.truncations + 1, backlog: self.backlog, ..log };
+        let Self { truncations, backlog, checkpointed, .. } = *self;
+        let log = Self { truncations: truncations + 1, backlog, checkpointed, ..log };
         free(std::mem::replace(self, log).slots, out);
         out.push(Effect::Write(Write::Reset(head.position)));
     }

@@ -12,6 +12,7 @@
 //! snapshot.
 //!
 //! In both roles, `snapshots` decides when to save a snapshot and trim the log, and serves snapshots to peers.
+//! `supply` serves their pulls.
 
 mod command_queue;
 mod fetch;
@@ -25,6 +26,8 @@ mod pull;
 mod sessions;
 mod snapshots;
 mod stream;
+mod supply;
+mod transfer_window;
 mod window;
 
 use std::sync::Arc;
@@ -43,10 +46,10 @@ pub use crate::mail::replication::{Event, Input, Pressure, SLOW_ARRIVAL};
 use crate::mail::{commit, consistency, relay, requests};
 use crate::membership::LeaderState;
 use crate::membership::adoption::{Adoption, KnownMemberships};
-use crate::message::Registration;
+use crate::message::{Registration, ValueId};
 use crate::view::View;
 use crate::{Effect, Index, Leadership, LeaseClock, Level, Machine, MemberId, Membership, Message, Output, Position};
-use crate::{Recovered, Round, Snapshot, SnapshotOutcome, StopReason, SyncReceipt, Term, Time, Write};
+use crate::{Recovered, Round, Snapshot, SnapshotOutcome, SnapshotTask, StopReason, SyncReceipt, Term, Time, Write};
 
 type Effects = crate::Effects<Event>;
 
@@ -90,10 +93,10 @@ impl Step<'_> {
         LeaderState { now: self.now, me: *me, settings, membership: self.log.membership(), commit: self.log.commit() }
     }
 
-    /// Builds the message that tells the leader this member's data folder, client URL and matched index.
+    /// Builds the message that tells the leader this member's data folder, client URL, capacity and matched index.
     fn registration(&self, matched: Index) -> Registration {
         let (folder, client_url) = (self.view.own.folder, self.view.own.client_url.clone());
-        Registration { term: self.term(), folder, client_url, matched, offer: None }
+        Registration { term: self.term(), folder, client_url, matched, offer: None, capacity: self.view.own.capacity }
     }
 }
 
@@ -108,6 +111,8 @@ pub struct Replication {
     role: RoleState,
     snapshots: Snapshots,
     fetcher: Fetcher,
+    /// How many times this member has asked for values that it cannot read. Each request goes to the next peer in turn.
+    value_requests: usize,
     /// The votes that elected this member. A cluster's first leader registers the data folders that they name.
     founders: Grants,
     priority_backoff: PriorityBackoff,
@@ -149,8 +154,9 @@ impl Replication {
             role: RoleState::Follower(Follower::new(&log, view.leadership.term).into()),
             has_reported_restart: false,
             log,
-            snapshots: Snapshots::new(recovered.snapshot),
+            snapshots: Snapshots::new(recovered.snapshot, now),
             fetcher: Fetcher::new(now, &view.settings),
+            value_requests: 0,
             founders: Grants::new(),
             priority_backoff: PriorityBackoff::default(),
             lease_clock: Default::default(),
@@ -335,10 +341,19 @@ impl Replication {
             self.role = RoleState::Follower(Follower::new(&self.log, self.view.leadership.term).into());
         }
         let (unfenced, step) = (self.is_unfenced(), &mut Step { now, view: &self.view, log: &mut self.log, out });
-        self.snapshots.adopt(snapshot, step);
+        self.snapshots.on_received(snapshot, step);
         let source = self.fetcher.finish(step);
         if let RoleState::Follower(follower) = &mut self.role {
             follower.on_snapshot(source.filter(|_| unfenced), step);
+        }
+    }
+
+    /// Asks one peer for values that this member cannot read. The host asks again for as long as it lacks them.
+    fn request_values(&mut self, wanted: Vec<ValueId>, out: &mut Effects) {
+        let peers = self.view.others();
+        if !peers.is_empty() && self.committed.level() >= Level::RELEASE_0_6 {
+            self.value_requests = self.value_requests.wrapping_add(1);
+            out.send(peers[self.value_requests % peers.len()], Message::ValueRequest(wanted));
         }
     }
 
@@ -388,15 +403,30 @@ impl Replication {
             Input::PeerMembership(committed) => self.adopt_membership(committed, out),
             Input::Sources(sources) => self.fetcher.begin(sources, step),
             Input::Snapshot(SnapshotOutcome::Resized(bytes)) => self.snapshots.on_resized(bytes),
-            Input::Snapshot(SnapshotOutcome::Saved(snapshot)) => self.snapshots.on_saved(Some(snapshot), step),
+            Input::Snapshot(SnapshotOutcome::Wanted) => self.snapshots.on_wanted(step),
+            Input::Snapshot(SnapshotOutcome::Saved(snapshot)) => {
+                self.snapshots.on_saved(Some(snapshot), step);
+                match &mut self.role {
+                    RoleState::Leader(leader) if unfenced => leader.announce_queued(step),
+                    _ => {}
+                }
+            }
             Input::Snapshot(SnapshotOutcome::NotSaved) => self.snapshots.on_saved(None, step),
-            Input::Snapshot(SnapshotOutcome::Stored(length)) => self.fetcher.on_stored(length, step),
+            Input::Snapshot(SnapshotOutcome::Stored(transfer, length)) => {
+                self.fetcher.on_stored(transfer, length, step)
+            }
             Input::Snapshot(SnapshotOutcome::NotReceived { is_corrupt }) => self.fetcher.on_failed(is_corrupt, step),
             Input::Snapshot(SnapshotOutcome::Contradicts(position)) => {
                 let source = self.fetcher.finish(step).unwrap_or_default();
                 self.stop_unless_peer_diverged(StopReason::Conflict(source, position), out);
             }
             Input::Snapshot(SnapshotOutcome::Received(snapshot)) => self.on_received(now, snapshot, out),
+            Input::Snapshot(SnapshotOutcome::Unreadable(wanted)) => self.request_values(wanted, out),
+            Input::Peer(to, Message::ValueRequest(wanted)) => {
+                out.push(Effect::Snapshot(SnapshotTask::SendValues { to, wanted }))
+            }
+            Input::Peer(_, Message::ValueReply(reply)) => out.push(Effect::Snapshot(SnapshotTask::RepairValues(reply))),
+            Input::Capacity(capacity) => self.view.own.capacity = capacity,
             Input::Peer(from, Message::Fetch(fetch)) => self.snapshots.serve(from, fetch, step),
             Input::Peer(_, Message::SnapshotCorrupt(position)) => self.snapshots.on_corrupt(position, step),
             // A chunk from a higher term is not accepted until this member has entered that term. Otherwise the log
@@ -432,6 +462,7 @@ impl Replication {
             | Input::Quorum(term, _)
             | Input::LogRegressed(term, _)
             | Input::OfferLog(term, _)
+            | Input::LogRead(term, ..)
             | Input::Flush(term) => (term, input),
             _ => return,
         };
@@ -459,8 +490,8 @@ impl Replication {
             }
             Input::Committed(_, index) => return self.apply_through(now, *index, out),
             Input::Synced(receipt) => step.log.on_synced(*receipt),
-            Input::Peer(_, Message::Pull(_)) => self.snapshots.on_pull(step),
-            Input::Peer(_, Message::PullReply(reply)) if !reply.entries.is_empty() => self.fetcher.start_cooldown(step),
+            Input::Peer(_, Message::Pull(pull)) => self.snapshots.on_pull(pull.matched, step),
+            Input::Peer(_, Message::PullReply(reply)) if !reply.entries.is_empty() => self.fetcher.on_entries(step),
             &Input::Peer(from, Message::NeedSnapshot(_)) if !step.view.leads() => self.fetcher.on_behind(from, step),
             _ => {}
         }
@@ -470,8 +501,8 @@ impl Replication {
         }
     }
 
-    /// Runs one input or tick, checks that the commit index has not fallen, and publishes any change of membership.
-    fn step(&mut self, out: &mut Effects, step: impl FnOnce(&mut Self, &mut Effects)) {
+    /// Runs one input or tick, checks that the commit index has not fallen, and acts on any change of membership.
+    fn step(&mut self, now: Time, out: &mut Effects, step: impl FnOnce(&mut Self, &mut Effects)) {
         if self.halted {
             return;
         }
@@ -484,6 +515,7 @@ impl Replication {
         step(self, out);
         assert!(self.log.commit() >= commit, "the commit index has fallen from {commit} to {}", self.log.commit());
         self.publish_members(&before, out);
+        self.snapshots.follow_level(&self.committed, &mut Step { now, view: &self.view, log: &mut self.log, out });
     }
 }
 
@@ -506,7 +538,7 @@ impl Machine for Replication {
     type Event = Event;
 
     fn handle(&mut self, now: Time, input: Input, out: &mut Effects) {
-        self.step(out, |replication, out| replication.on_input(now, input, out));
+        self.step(now, out, |replication, out| replication.on_input(now, input, out));
     }
 
     fn deadline(&self) -> Option<Time> {
@@ -514,16 +546,17 @@ impl Machine for Replication {
             RoleState::Leader(leader) => self.is_unfenced().then(|| leader.due(&self.log, &self.view)),
             RoleState::Follower(_) => self.fetcher.due(),
         };
-        role.into_iter().chain(self.save_commit_due()).min().filter(|_| !self.halted)
+        role.into_iter().chain(self.save_commit_due()).chain(self.snapshots.due()).min().filter(|_| !self.halted)
     }
 
     fn tick(&mut self, now: Time, out: &mut Effects) {
-        self.step(out, |replication, out| {
+        self.step(now, out, |replication, out| {
             if replication.save_commit_due().is_some_and(|due| due <= now) {
                 replication.log.save_commit(out);
             }
             let unfenced = replication.is_unfenced();
             let step = &mut Step { now, view: &replication.view, log: &mut replication.log, out };
+            replication.snapshots.tick(step);
             match &mut replication.role {
                 RoleState::Leader(leader) if unfenced => leader.tick(step),
                 RoleState::Leader(_) => {}

@@ -1,10 +1,10 @@
-//! Lets a member that is behind pull entries from any peer that is ahead. In Raft only the leader sends entries. Here a
-//! follower may serve the part of its log that it has matched with the current leader.
+//! Lets a member that is behind pull entries from any peer that is ahead. `supply` is that peer's side.
 
 use std::time::Duration;
 
 use super::Step;
-use crate::message::{Lane, Pull, PullReply};
+use super::transfer_window::TransferWindow;
+use crate::message::{Lane, Pull};
 use crate::{Index, MemberId, Message, Settings, Time};
 
 /// The wait before a new pull doubles with each unanswered pull, up to this many times.
@@ -31,7 +31,7 @@ pub(super) fn postpone_retry(
     }
 }
 
-/// Sends this follower's pulls, and keeps at most one in flight.
+/// Sends this follower's pulls, and repeats one that brings no reply in time.
 #[derive(Debug, Default)]
 pub(super) struct Puller {
     /// No new pull is sent before this time.
@@ -39,6 +39,11 @@ pub(super) struct Puller {
     /// How many pulls in a row have had no reply, up to [`MAX_DOUBLINGS`].
     unanswered: u32,
     awaited: Option<Awaited>,
+    window: TransferWindow,
+    /// The longest that a reply has taken since this follower began to catch up, which is about one round trip.
+    longest_wait: Duration,
+    /// When the first of the pulls that have had no reply was sent.
+    waiting_since: Time,
 }
 
 /// The latest pull, kept until it is answered.
@@ -54,12 +59,31 @@ impl Puller {
     /// up to `matched`.
     pub fn pull(&mut self, from: MemberId, matched: Index, is_log_transfer: bool, step: &mut Step) {
         if step.now >= self.busy_until {
-            self.busy_until = step.now + step.view.settings.heartbeat * (2 << self.unanswered);
-            self.unanswered = MAX_DOUBLINGS.min(self.unanswered + 1);
-            self.awaited = Some(Awaited { source: from, matched, requested_at: step.now });
-            step.out
-                .send(from, Message::Pull(Pull { term: step.term(), matched, last: step.log.last(), is_log_transfer }));
+            if self.unanswered == 0 {
+                self.longest_wait = Duration::ZERO;
+            }
+            self.window.close();
+            self.send(from, matched, (is_log_transfer, false), step);
         }
+    }
+
+    /// Acknowledges a reply that has brought `bytes` of new entries, and asks `from` to go on.
+    pub fn pull_more(&mut self, from: MemberId, matched: Index, bytes: usize, step: &mut Step) {
+        self.window.on_arrival(step.now, bytes);
+        self.send(from, matched, (false, true), step);
+        // A pull that is repeated too early makes the source send a whole window again.
+        self.busy_until = self.busy_until.max(step.now + self.longest_wait * 2);
+    }
+
+    fn send(&mut self, from: MemberId, matched: Index, (is_log_transfer, continues): (bool, bool), step: &mut Step) {
+        if self.unanswered == 0 {
+            self.waiting_since = step.now;
+        }
+        self.busy_until = step.now + step.view.settings.heartbeat * (2 << self.unanswered);
+        self.unanswered = MAX_DOUBLINGS.min(self.unanswered + 1);
+        self.awaited = Some(Awaited { source: from, matched, requested_at: step.now });
+        let (term, last, window) = (step.term(), step.log.last(), self.window.bytes(step.now) as u32);
+        step.out.send(from, Message::Pull(Pull { term, matched, last, is_log_transfer, window, continues }));
     }
 
     /// Postpones the next pull if the large message that is arriving from `peer` may be delaying the awaited reply.
@@ -78,31 +102,11 @@ impl Puller {
     /// Notes that the pull was answered. If the reply brought no new entries, the next pull waits a fifth of a
     /// heartbeat.
     pub fn on_answer(&mut self, useful: bool, step: &Step) {
+        if self.awaited.is_some() {
+            let waited = (step.now - self.waiting_since).min(step.view.settings.election_timeout / 2);
+            self.longest_wait = self.longest_wait.max(waited);
+        }
         (self.unanswered, self.awaited) = (0, None);
         self.busy_until = step.now + if useful { Duration::ZERO } else { step.view.settings.heartbeat / 5 };
     }
-}
-
-/// Replies to a pull with entries up to `matched`, the last index known to equal the leader's log. If the pull is a
-/// candidate's request to copy this member's log, the whole log is served. If the entries have been trimmed, the peer
-/// is told to fetch a snapshot.
-pub(super) fn serve(to: MemberId, pull: Pull, matched: Index, step: &mut Step) {
-    let end = if pull.is_log_transfer { step.log.last().index } else { matched };
-    let after = step.log.shared_with(pull.last, pull.matched, end);
-    let (Some(previous), Some(end)) = (step.log.position(after), step.log.position(end)) else {
-        return step.out.send(to, Message::NeedSnapshot(step.term()));
-    };
-    let entries = step.log.batch(after, end.index, usize::MAX);
-    let (term, commit, opening) = (step.term(), step.log.commit(), step.log.opening(previous.term));
-    let reply = PullReply { term, previous, entries, commit, end, is_log_transfer: pull.is_log_transfer, opening };
-    step.out.send(to, Message::PullReply(reply));
-}
-
-/// Tells a would-be candidate where this member's log ends, so that the candidate can pull the entries that it lacks.
-pub(super) fn offer_log_transfer(to: MemberId, step: &mut Step) {
-    let (term, end) = (step.term(), step.log.last());
-    let opening = step.log.opening(end.term);
-    let offer =
-        PullReply { term, previous: end, entries: Vec::new(), commit: Index(0), end, is_log_transfer: true, opening };
-    step.out.send(to, Message::PullReply(offer));
 }

@@ -1,5 +1,5 @@
 //! The leader's pipeline of direct AppendEntries to one follower. It carries all entries in mode `raft`, and only
-//! repairs in the other modes.
+//! repairs in the other modes. A member that serves a peer's pulls tracks its replies in the same way.
 
 use std::collections::VecDeque;
 
@@ -33,7 +33,16 @@ impl Stream {
     }
 
     pub fn can_send(&self) -> bool {
-        !self.paused && self.in_flight.len() < MAX_MESSAGES_IN_FLIGHT && self.bytes < MAX_BYTES_IN_FLIGHT
+        !self.paused && self.has_room(MAX_BYTES_IN_FLIGHT)
+    }
+
+    /// Whether less than `window` bytes, and not too many messages, are unacknowledged.
+    pub fn has_room(&self, window: usize) -> bool {
+        self.in_flight.len() < MAX_MESSAGES_IN_FLIGHT && self.bytes < window
+    }
+
+    pub fn bytes_in_flight(&self) -> usize {
+        self.bytes
     }
 
     pub fn on_sent(&mut self, entries: usize, bytes: usize) {

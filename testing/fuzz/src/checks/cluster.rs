@@ -40,6 +40,7 @@ impl Cluster {
                 folder,
                 founding,
                 client_url: String::new(),
+                capacity: Default::default(),
                 supported: level,
                 offered: level,
             };

@@ -20,8 +20,11 @@ pub fn check(mut input: &[u8]) -> bool {
         file.extend(page);
         file.resize(file.len() + PAGE_BYTES - page.len(), 0);
     }
-    let Ok(state) = within_limit(&file, || migrate::import(Cursor::new(&file), u64::MAX)) else { return false };
-    let again = migrate::import(Cursor::new(exported(&state)), u64::MAX).expect("what was exported is imported");
+    let Ok(state) = within_limit(&file, || migrate::import(Cursor::new(&file), u64::MAX, &mut kv::InMemory)) else {
+        return false;
+    };
+    let again = migrate::import(Cursor::new(exported(&state)), u64::MAX, &mut kv::InMemory)
+        .expect("what was exported is imported");
     assert_eq!(again.hash_through(None), state.hash_through(None));
     exercise(state);
     true

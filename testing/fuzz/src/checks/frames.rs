@@ -4,7 +4,8 @@
 use std::time::Duration;
 
 use protocol::message::{
-    Chunk, Fetch, Offer, PartialCount, Pong, Pull, PullReply, Read, Refusal, Registration, Relayed, Renewed, RequestIds,
+    Chunk, Fetch, Offer, PartialCount, Pong, Pull, PullReply, Read, Refusal, Registration, Relayed, Renewed,
+    RequestIds, ValueId, ValueReply,
 };
 use protocol::{
     Effect, Enclosed, FolderId, Index, Level, MemberId, Message, Mode, Nonce, Position, RequestId, Round, Session, Term,
@@ -66,7 +67,14 @@ fn rare_messages() -> Vec<Message> {
         })),
         Message::NeedSnapshot(term),
         Message::Busy(RequestIds { term, session: Session(1), request_ids: vec![RequestId(1)] }),
-        Message::Pull(Pull { term, matched: index, last: position, is_log_transfer: false }),
+        Message::Pull(Pull {
+            term,
+            matched: index,
+            last: position,
+            is_log_transfer: false,
+            window: 1 << 20,
+            continues: true,
+        }),
         Message::PullReply(PullReply {
             term,
             previous: position,
@@ -76,10 +84,19 @@ fn rare_messages() -> Vec<Message> {
             is_log_transfer: true,
             opening: Some((index, Nonce(1))),
         }),
-        Message::Fetch(Fetch { commit: index, position, offset: 0 }),
+        Message::Fetch(Fetch { commit: index, position, offset: 0, manifest: 7 }),
+        Message::ValueRequest(vec![ValueId { key: "key".into(), mod_revision: 2, hash: 7 }]),
+        Message::ValueReply(ValueReply { found: vec![(7, "value".into())], compacted: vec![8] }),
         Message::Chunk(Chunk { term, position, size: 4, data: "data".into(), ..Chunk::default() }),
         Message::SnapshotCorrupt(position),
-        Message::Registration(Registration { term, folder, client_url: "url".into(), matched: index, offer }),
+        Message::Registration(Registration {
+            term,
+            folder,
+            client_url: "url".into(),
+            matched: index,
+            offer,
+            capacity: Default::default(),
+        }),
         Message::HashRequest(vec![Index(256)]),
         Message::Relayed(Relayed {
             origin: MEMBERS[0],

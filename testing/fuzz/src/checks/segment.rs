@@ -21,8 +21,8 @@ pub fn check(input: &[u8]) -> bool {
 /// Writes each of `writes` as a separate batch, and returns the resulting segment file.
 fn written(writes: &[Write]) -> Vec<u8> {
     let folder = tempfile::tempdir().unwrap();
-    let options = Options { cluster: 1, name: "n1", segment_bytes: 4096, folder: FolderId(1), salt: 1 };
-    let mut log = storage::open(Folder::open(folder.path()).unwrap(), &options, kv::Store::load).unwrap().log;
+    let options = Options { cluster: 1, name: "n1", segment_bytes: 4096, folder: FolderId(1), salt: 1, cache_bytes: 0 };
+    let mut log = storage::open(Folder::open(folder.path()).unwrap(), &options).unwrap().log;
     writes.chunks(1).for_each(|batch| log.write(batch).unwrap());
     // Read segment 1, because the founding entry switches the log to its second format and so starts a new segment.
     fs::read(folder.path().join("0000000000000001.log")).unwrap()

@@ -5,6 +5,7 @@
 
 use apply::{Applied, Observer};
 use protocol::{Body, Effect, Entry, Index, MemberId, Output, Position, Recovered, StopReason, consistency};
+use storage::Saving;
 
 use crate::checker::{Checked, require};
 use crate::events::Effects;
@@ -44,13 +45,15 @@ impl Cluster {
             Output::Readable(request_ids) => process.applier_tasks.push_back(ApplierTask::Release(request_ids)),
             Output::Renewed(request_id, seconds) => self.on_renewed(request_id, &seconds)?,
             Output::Failed(request_id, error) => self.on_answer(request_id, Answer::Failed(error))?,
-            Output::SaveSnapshot(head) => {
+            Output::SaveSnapshot(head, format) => {
                 require!(
                     head.position.index == applied,
                     "member {member} labels a snapshot of entry {applied} as {}",
                     head.position
                 );
-                process.applier_tasks.push_back(ApplierTask::SaveSnapshot(head, process.store.clone()));
+                process
+                    .applier_tasks
+                    .push_back(ApplierTask::SaveSnapshot(head, Saving::begin(&mut process.store, format)));
             }
             Output::Restore { position, needed } => self.restore(member, position, needed, out)?,
             Output::Members { newest, committed } => self.set_members(member, newest, committed),
@@ -112,7 +115,7 @@ impl Cluster {
         &mut self,
         member: MemberId,
         mut store: kv::Store,
-        recovered: &Recovered,
+        recovered: &mut Recovered,
     ) -> Checked<kv::Store> {
         self.checker.on_state(member, recovered.base().index, store.hash())?;
         let mut steps = StepRecorder::from(&store);
@@ -122,7 +125,7 @@ impl Cluster {
     }
 
     fn apply(&mut self, member: MemberId, first: Index, entries: Vec<Entry>, out: &mut Effects) -> Checked {
-        let process = self.running(member);
+        let (disk, process) = (self.host(member).disk.clone(), self.running(member));
         require!(first == process.applied.next(), "member {member} applies entry {first} out of order");
         let (mut steps, mut predictions) = (StepRecorder::from(&process.store), Vec::new());
         let predicted = |request_id, prediction| predictions.push((request_id, prediction));
@@ -130,8 +133,9 @@ impl Cluster {
             process.backlog.on_committed(&mut process.machines.requests, (first, entries), predicted, out)
         });
         for run in batch.runs() {
-            process.applied =
-                batch.apply(run, &mut process.store, &mut steps).expect("the clients' commands are valid");
+            // `is_blocked` has just read the values that these entries need, with the faults.
+            let applied = disk.without_faults(|| batch.apply(run, &mut process.store, &mut steps));
+            process.applied = applied.expect("the clients' commands are valid");
         }
         for (request_id, prediction) in predictions {
             let outcome = steps

@@ -14,6 +14,7 @@ mod leases;
 mod process_faults;
 mod transport;
 mod users;
+mod values;
 mod workload;
 
 use std::sync::Arc;
@@ -224,11 +225,12 @@ impl Cluster {
         if host.run != run || host.process.is_none() {
             return Ok(());
         }
-        let held_until = host.paused_until.max(if matches!(task, Task::Sync | Task::Save | Task::Transfer) {
-            host.disk_stalled_until
-        } else {
-            now
-        });
+        let held_until =
+            host.paused_until.max(if matches!(task, Task::Sync | Task::Save | Task::Transfer | Task::Maintain) {
+                host.disk_stalled_until
+            } else {
+                now
+            });
         if held_until > now {
             self.add_task(member, held_until, Duration::from_millis(1), task);
             return Ok(());
@@ -249,6 +251,7 @@ impl Cluster {
             }
             Task::Sync => self.finish_sync(member)?,
             Task::Save => self.save_snapshot(member),
+            Task::Maintain => self.maintain(member),
             Task::Transfer => self.transfer(member),
             Task::End { restart } => {
                 self.kill(member);
@@ -317,6 +320,9 @@ impl Cluster {
     }
 
     fn take_mail(&mut self, member: MemberId, actor: Actor, out: &mut Effects) -> Checked {
+        if actor == Actor::Requests && self.is_blocked(member) {
+            return Ok(());
+        }
         let now = self.reading(member);
         let process = self.hosts[member.0 as usize - 1].process.as_mut().expect("only a running member takes mail");
         let machines = &mut process.machines;

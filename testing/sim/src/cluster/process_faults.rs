@@ -8,8 +8,9 @@ use protocol::{
     replication,
 };
 use rand::RngExt;
-use storage::{Opened, Snapshots};
+use storage::Opened;
 
+use super::disk_threads::MAINTENANCE_INTERVAL;
 use crate::checker::{Checked, require};
 use crate::host::{Clock, ConfigFile, Process};
 use crate::tasks::{Actor, Task};
@@ -25,12 +26,18 @@ const OFFER_SPAN: Duration = Duration::from_secs(12);
 impl Cluster {
     /// Opens the member's data folder. Returns `None` if the member refuses the folder, or exits because its disk keeps
     /// failing.
-    fn open_folder(&mut self, member: MemberId, name: &str) -> Checked<Option<Opened<MemoryDisk, kv::Store>>> {
+    fn open_folder(&mut self, member: MemberId, name: &str) -> Checked<Option<Opened<MemoryDisk>>> {
         let (disk, folder, salt) = (self.host(member).disk.clone(), self.random.random(), self.random.random());
-        let options =
-            storage::Options { cluster: 1, name, segment_bytes: SEGMENT_BYTES, folder: FolderId(folder), salt };
+        let options = storage::Options {
+            cluster: 1,
+            name,
+            segment_bytes: SEGMENT_BYTES,
+            folder: FolderId(folder),
+            salt,
+            cache_bytes: self.setup.cache_bytes,
+        };
         disk.set_full(false);
-        match storage::open(disk.clone(), &options, kv::Store::load) {
+        match storage::open(disk.clone(), &options) {
             Ok(opened) => Ok(Some(opened)),
             Err(error) if error.is_transient() && disk.has_faults() => Ok(None),
             // A single sync has failed. A real member would exit, and its supervisor would start it again.
@@ -53,7 +60,7 @@ impl Cluster {
     pub fn start(&mut self, member: MemberId) -> Checked {
         let file = self.host_ref(member).file.clone().filter(|_| !self.is_running(member));
         let Some(ConfigFile { name, seed, joining, .. }) = file else { return Ok(()) };
-        let Some(Opened { log, recovered, state, folder, rejoining, damage, level, .. }) =
+        let Some(Opened { log, snapshots, mut recovered, state, folder, rejoining, damage, level, .. }) =
             self.open_folder(member, &name)?
         else {
             return Ok(());
@@ -76,7 +83,7 @@ impl Cluster {
             self.trace.repaired_disks += 1;
         }
         self.checker.on_recovered(member, &recovered, &unfinished)?;
-        let store = self.replay(member, state.unwrap_or_default(), &recovered)?;
+        let store = self.replay(member, state.unwrap_or_default(), &mut recovered)?;
         let supported = self.setup.supported;
         if level > supported {
             self.host(member).stop_reason = Some(StopReason::UnsupportedLevel(level));
@@ -88,7 +95,16 @@ impl Cluster {
             .founding(recovered.snapshot.is_some());
         let offered = supported.min(self.setup.max_level);
         let address = seed.named(&name).expect("a file lists its member").address.clone();
-        let own = LocalMember { name, address, folder, founding, client_url: String::new(), supported, offered };
+        let own = LocalMember {
+            name,
+            address,
+            folder,
+            founding,
+            client_url: String::new(),
+            capacity: self.setup.capacity,
+            supported,
+            offered,
+        };
         let drift = u64::from(self.setup.drift);
         let clock = Clock { rate: 1000 - drift + self.random.random_range(0..=2 * drift) };
         let (settings, now) = (self.setup.settings.clone(), clock.reading(self.now()));
@@ -99,11 +115,13 @@ impl Cluster {
         let machines =
             machines.with_leases(apply::CODEC, apply::Backlog::new(&settings, Index(0), &store).lease_clock());
         self.checker.on_membership(machines.replication.members().0);
+        let process = Process::new(own, clock, machines, (log, snapshots), store, &self.setup);
         let host = self.host(member);
         host.run += 1;
         host.applier_stalled_until = Time::default();
-        host.has_served_marker |= machines.replication.members().0.is_founded();
-        host.process = Some(Process::new(own, clock, machines, log, store, &settings));
+        host.has_served_marker |= process.machines.replication.members().0.is_founded();
+        host.process = Some(process);
+        self.schedule_maintenance(member, MAINTENANCE_INTERVAL);
         Actor::ALL.into_iter().for_each(|actor| self.set_timer(member, actor));
         self.dial_all(member);
         Ok(())
@@ -143,7 +161,7 @@ impl Cluster {
     pub fn kill(&mut self, member: MemberId) {
         let [log_changes, snapshot_changes] =
             [(); 2].map(|()| self.random.random_range(0..4) * self.random.random_range(1..5));
-        let host = self.host(member);
+        let (now, host) = (self.wall_clock(), self.host(member));
         let Some(process) = &mut host.process else { return };
         // The writes under way may or may not reach the disk. Either way, the machines are never told.
         if !process.writing.is_empty() {
@@ -151,8 +169,13 @@ impl Cluster {
             let _ = process.log.write(&process.writing);
         }
         if let Some((head, state)) = process.saving.take() {
+            // A checkpoint with a merge makes about twice as many changes as a write to the log can.
+            host.disk.fail_after(Some(snapshot_changes + log_changes));
+            let _ = process.checkpoints.save(head, state, now, &mut |_| {});
+        }
+        if let Some(task) = process.transfer_tasks.pop_front() {
             host.disk.fail_after(Some(snapshot_changes));
-            let _ = Snapshots(host.disk.clone()).save(head, |output| state.save(output));
+            process.transfers.perform(task, || process.store.clone());
         }
         host.disk.fail_after(None);
         self.exit(member);

@@ -49,9 +49,11 @@ impl Cluster {
     /// Sends the member a random write, which may depend on what that member's store holds.
     pub fn write_anything(&mut self, member: MemberId) {
         let key = Bytes::from(format!("key{}", self.random.random_range(0..KEYS)));
-        let value = Bytes::from(self.random.random::<u32>().to_string());
+        // Most values are long enough to leave memory. There are few different ones, so that compares of values can hold.
+        let number = self.random.random_range(0..4u32);
+        let value = Bytes::from(number.to_string().repeat(40 * number as usize));
         let lease = self.random.random_range(1..=LEASES);
-        let put = Put { key: key.clone(), value, want_previous: true, ..Put::default() };
+        let put = Put { key: key.clone(), value: value.clone(), want_previous: true, ..Put::default() };
         let Some(process) = self.process(member) else { return };
         let (store, takes_alarms) = (&process.store, process.committed.level() >= Level::ALARMS);
         let (seen, revision) = (store.get(&key).map_or(0, |found| found.mod_revision), store.revision());
@@ -61,7 +63,16 @@ impl Cluster {
         let command = match self.random.random_range(0..12) {
             0..6 if active_alarm.is_some() => Command::Alarm { alarm, is_raised: false },
             11 if takes_alarms && revision % 8 == 0 => Command::Alarm { alarm, is_raised: true },
-            0..4 => Command::Txn(Txn {
+            0 => Command::Txn(Txn {
+                compares: vec![Compare {
+                    keys: single(key),
+                    relation: [Relation::Equal, Relation::Less][revision as usize % 2],
+                    target: Target::Value(value),
+                }],
+                success: vec![Operation::Put(Put { keep_value: true, ..put.clone() })],
+                failure: vec![Operation::Put(put)],
+            }),
+            1..4 => Command::Txn(Txn {
                 compares: vec![Compare {
                     keys: single(key.clone()),
                     relation: Relation::Equal,
@@ -92,10 +103,11 @@ impl Cluster {
             return Ok(());
         };
         let due = self.workload.changes.iter().filter(|change| (from..=reached).contains(&change.mod_revision));
-        require!(
-            events.iter().map(|event| event.change.to_key_value()).eq(due.cloned()),
-            "a watch at member {member} gets the wrong events from revision {from} on"
-        );
+        let Ok(received) = events.iter().map(|event| event.change.to_key_value()).collect::<Result<Vec<_>, _>>() else {
+            require!(self.may_fail_to_read(member), "member {member} cannot read a value from an intact disk");
+            return Ok(());
+        };
+        require!(received.iter().eq(due), "a watch at member {member} gets the wrong events from revision {from} on");
         self.workload.watched_changes += events.len() as u64;
         self.workload.watched = reached;
         Ok(())
@@ -127,9 +139,8 @@ impl Cluster {
         let (revision, leases) =
             (workload.reference.revision(), if is_tick { workload.reference.leases().collect() } else { Vec::new() });
         let outcome = workload.reference.apply(encoded).expect("the clients' commands are valid");
-        workload
-            .changes
-            .extend(workload.reference.changes_from(revision + 1).expect("the newest changes are not compacted"));
+        let changes = workload.reference.changes_from(revision + 1).expect("the newest changes are not compacted");
+        workload.changes.extend(changes.map(|change| change.to_key_value().expect("the reference is in memory")));
         if !is_tick {
             workload.auth_model.on_committed(*request_id, &command, &outcome)?;
         }

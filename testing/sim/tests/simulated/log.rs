@@ -8,7 +8,7 @@ use bytes::Bytes;
 use epiraft_sim::{IoFaults, MemoryDisk, Setup};
 use protocol::{
     Ballot, Body, Entry, FolderId, Index, MemberId, Membership, Mode, Nonce, Position, Recovered, RequestId, Session,
-    SnapshotHeader, SyncReceipt, Term, Write,
+    SnapshotFormat, SnapshotHeader, SyncReceipt, Term, Write,
 };
 use rand::SeedableRng;
 use rand::rngs::SmallRng;
@@ -20,14 +20,17 @@ use crate::scenarios::serving;
 /// 2, which starts a new segment.
 const FIRST_SEGMENT: &str = "0000000000000001.log";
 
-/// Opens the data folder on `disk`. A snapshot's state is loaded as plain bytes.
-fn open_as(disk: &MemoryDisk, cluster: u64, name: &str) -> Result<Opened<MemoryDisk, Vec<u8>>, Error> {
+fn open_as(disk: &MemoryDisk, cluster: u64, name: &str) -> Result<Opened<MemoryDisk>, Error> {
     static FOLDER_IDS: AtomicU64 = AtomicU64::new(0);
     let folder = FolderId(FOLDER_IDS.fetch_add(1, Ordering::Relaxed));
-    storage::open(disk.clone(), &Options { cluster, name, segment_bytes: 512, folder, salt: 99 }, |input| {
-        let mut state = Vec::new();
-        input.read_to_end(&mut state).map(|_| state)
-    })
+    storage::open(disk.clone(), &Options { cluster, name, segment_bytes: 512, folder, salt: 99, cache_bytes: 0 })
+}
+
+/// The state that the snapshots of these tests hold.
+fn state() -> kv::Store {
+    let mut state = kv::Store::default();
+    state.apply(&kv::Command::put("key".into(), "value".into()).encode()).unwrap();
+    state
 }
 
 /// Opens the log. If the folder holds no membership, damage is reported as an error and is not repaired.
@@ -37,8 +40,8 @@ fn open(disk: &MemoryDisk) -> Result<(Log<MemoryDisk>, Recovered), Error> {
 
 fn save(disk: &MemoryDisk, index: u64, term: u64) -> std::io::Result<Position> {
     let position = Position { term: Term(term), index: Index(index) };
-    Snapshots(disk.clone())
-        .save(SnapshotHeader { position, ..SnapshotHeader::default() }, |output| output.write_all(b"state"))?;
+    let head = SnapshotHeader { position, ..SnapshotHeader::default() };
+    Snapshots::new(disk.clone(), 0).save((head, SnapshotFormat::Whole), |output| state().save(output), |_| false)?;
     Ok(position)
 }
 
@@ -214,7 +217,7 @@ fn any_flipped_bit_of_a_snapshot_is_noticed() {
     let (mut disk, _) = filled(3);
     save(&disk, 2, 1).unwrap();
     let name = files(&disk, ".snap").remove(0);
-    assert_eq!(open_as(&disk, 1, "n001").unwrap().state.unwrap(), b"state");
+    assert_eq!(open_as(&disk, 1, "n001").unwrap().state.unwrap(), state());
     for bit in 0..disk.read(&name).unwrap().len() * 8 {
         disk.tamper(&name, |file| file[bit / 8] ^= 1 << (bit % 8));
         assert!(matches!(open(&disk), Err(Error::BeyondRepair(_))), "bit {bit}");
@@ -275,10 +278,11 @@ fn a_synced_batch_succeeds_even_if_the_disk_is_too_full_for_its_sync_marker() {
 
 #[test]
 fn each_copy_of_a_restored_folder_has_a_folder_id_of_its_own() {
-    let options = Options { cluster: 1, name: "n001", segment_bytes: 512, folder: FolderId(u64::MAX), salt: 9 };
+    let options =
+        Options { cluster: 1, name: "n001", segment_bytes: 512, folder: FolderId(u64::MAX), salt: 9, cache_bytes: 0 };
     let [first, second] = [(); 2].map(|()| {
         let disk = MemoryDisk::default();
-        storage::restore(disk.clone(), &options, |output| output.write_all(b"state")).unwrap();
+        storage::restore(disk.clone(), &options, &state(), &mut |_| {}).unwrap();
         [(); 2].map(|()| open_as(&disk, 1, "n001").unwrap().folder)
     });
     assert!(first[0] != second[0] && first[0] == first[1], "{first:?} and {second:?}");
