@@ -4,6 +4,7 @@
 mod auth;
 mod baseline;
 mod catch_up;
+mod cgroup;
 mod child;
 mod cluster;
 mod compactor;
@@ -26,6 +27,7 @@ mod range;
 mod report;
 mod results;
 mod scrape;
+mod serving;
 mod stability;
 mod statistics;
 mod threads;

@@ -19,9 +19,9 @@ use tonic::transport::Channel;
 
 use crate::cluster::{Cluster, ETCD, Setup};
 use crate::measure::Turns;
-use crate::overwrite::time_until_serving;
 use crate::range::{KEYS_END, key};
 use crate::results::{Results, create_output_folder};
+use crate::serving::time_until_serving;
 use crate::statistics::{median, millis, percentile};
 
 /// The numbers of keys, watchers and writers are each multiplied by `--scale`.

@@ -4,25 +4,22 @@
 //! Both figures rise and fall between snapshots, so each observation lasts for enough further puts to span several
 //! snapshots. History is compacted by the number of revisions, because the run is too short for compaction by age.
 
-use std::net::SocketAddr;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use api::client::{self, Tls};
-use api::proto::RangeRequest;
 use clap::value_parser;
 use comfy_table::{Table, presets};
 use rustix::process::Signal;
 
 use crate::cluster::{Cluster, Setup};
 use crate::load::{Generator, Pace, Workload};
+use crate::serving::time_until_serving;
 use crate::statistics::MEBIBYTE;
 
 const BURST: Duration = Duration::from_millis(100);
 const POLL_INTERVAL: Duration = Duration::from_millis(2);
-const RESTART_DEADLINE: Duration = Duration::from_secs(60);
 
 #[derive(clap::Args)]
 #[command(mut_arg("modes", |modes| modes.default_value("tree")))]
@@ -127,19 +124,4 @@ async fn watch_disk(folder: &Path, most: &mut u64) -> Result<()> {
         *most = files.map(|file| file.blocks() * 512).sum::<u64>().max(*most);
         tokio::time::sleep(POLL_INTERVAL).await;
     }
-}
-
-/// Returns how long it takes until the member at `address` answers a linearizable read.
-pub async fn time_until_serving(address: SocketAddr) -> Result<Duration> {
-    let start = Instant::now();
-    let read = async || -> Result<()> {
-        let mut client = client::kv(client::connect(&address.to_string(), &Tls::default()).await?);
-        client.range(RangeRequest { key: "bench/00000001".into(), ..RangeRequest::default() }).await?;
-        Ok(())
-    };
-    while let Err(error) = read().await {
-        ensure!(start.elapsed() < RESTART_DEADLINE, "the member does not serve after its restart: {error:#}");
-        tokio::time::sleep(POLL_INTERVAL).await;
-    }
-    Ok(start.elapsed())
 }
