@@ -1,5 +1,5 @@
-//! The experiment that compares this epiraft binary with another, such as the last release. It sends the same puts to a
-//! cluster of each in turn, and reports medians.
+//! The experiment that compares this epiraft binary with another, such as the last release. It sends puts of random
+//! keys and bytes to a cluster of each in turn, and reports medians.
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 
 use crate::cluster::{Cluster, Setup};
+use crate::compactor;
 use crate::load::{Generator, Pace, Tally, Workload};
 use crate::measure::{Turns, warm_up};
 use crate::results::{Results, create_output_folder};
@@ -14,9 +15,8 @@ use crate::statistics::{compare_pairs, median, millis};
 
 const SIDES: [&str; 2] = ["other", "this"];
 const MANY_CLIENTS: Pace = Pace::Clients(100);
-/// How long one cluster is loaded before the load switches to the other. The speed of the disk and of the cores changes
-/// from second to second by more than two binaries differ, so the turns must be short.
-const SLICE: Duration = Duration::from_millis(100);
+/// The data for which the quota leaves room. A run without compaction keeps all that it puts.
+const ROOM_BYTES: u64 = 16 << 30;
 const FIGURES: [&str; 4] =
     ["puts/s of 100 clients", "puts/s of 1 client", "median put of 1 client (µs)", "idle CPU (µs a second)"];
 
@@ -27,6 +27,13 @@ pub struct Baseline {
     /// The epiraft binary to compare with
     #[arg(long, value_name = "PATH")]
     other: PathBuf,
+    /// How long one cluster is loaded before the load switches to the other. Short turns cancel the drift in the speed
+    /// of the disk and the cores. Large values need long turns, or one cluster's checkpoints would slow the other
+    #[arg(long, default_value_t = 100, value_parser = clap::value_parser!(u64).range(1..))]
+    slice_ms: u64,
+    /// Compact once a second under the load of 100 clients, so that the members have space to reclaim
+    #[arg(long)]
+    compact: bool,
     /// The folder for the CSV file
     #[arg(long, default_value = "bench-results")]
     out: PathBuf,
@@ -44,6 +51,7 @@ impl Baseline {
         create_output_folder(&self.out)?;
         // Make the path absolute, because a bare file name would be looked up in PATH.
         let setups = [self.setup.with_binary(&std::path::absolute(&self.other)?), self.setup.clone()];
+        let setups = setups.map(|setup| setup.with_room_for(ROOM_BYTES));
         let mut results = Results::new(&["other", "this", "median ratio of a pair"]);
         for mode in &self.setup.modes {
             let mut figures = FIGURES.map(|_| SIDES.map(|_| Vec::new()));
@@ -63,13 +71,18 @@ impl Baseline {
 
     /// Starts two fresh clusters side by side, loads them in turn, and returns the figures of each.
     async fn pair(&self, setups: [&Setup; 2], mode: &str) -> Result<[[f64; FIGURES.len()]; 2]> {
-        let mut running = Vec::new();
+        let (mut running, mut addresses) = (Vec::new(), Vec::new());
         for (setup, ordinal) in setups.into_iter().zip(0..) {
             let mut cluster = Cluster::start_beside(setup, mode, ordinal).await?;
-            let generator = warm_up(&mut cluster, &self.workload, MANY_CLIENTS).await?;
+            let generator = warm_up(&mut cluster, &self.workload.randomized(), MANY_CLIENTS).await?;
+            addresses.push(cluster.client_addresses()[0]);
             running.push((cluster, generator));
         }
-        let many_clients = self.in_slices(&mut running, MANY_CLIENTS).await?;
+        let many_clients = self.in_slices(&mut running, MANY_CLIENTS);
+        let many_clients = match self.compact {
+            true => compactor::during(addresses[0], compactor::during(addresses[1], many_clients)).await?,
+            false => many_clients.await?,
+        };
         let one_client = self.in_slices(&mut running, Pace::Clients(1)).await?;
         // Wait for the work that the load left behind, such as snapshots, so that it does not count as idle CPU.
         tokio::time::sleep(Duration::from_secs(1)).await;
@@ -89,11 +102,12 @@ impl Baseline {
     /// Loads the two clusters in alternating slices, for `--milliseconds` each. Returns each cluster's tallies, one per
     /// slice.
     async fn in_slices(&self, running: &mut [(Cluster, Generator)], pace: Pace) -> Result<[Vec<Tally>; 2]> {
-        let slices = self.turns.duration().div_duration_f64(SLICE).ceil() as usize;
+        let length = Duration::from_millis(self.slice_ms);
+        let slices = self.turns.duration().div_duration_f64(length).ceil() as usize;
         let mut tallies = [Vec::new(), Vec::new()];
         for side in (0..slices).flat_map(|slice| [slice % 2, 1 - slice % 2]) {
             let (cluster, generator) = &mut running[side];
-            tallies[side].push(run_load(cluster, generator, pace, SLICE).await?);
+            tallies[side].push(run_load(cluster, generator, pace, length).await?);
         }
         Ok(tallies)
     }

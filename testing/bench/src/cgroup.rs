@@ -12,7 +12,7 @@ const PREFIX: &str = "epiraft-bench-";
 /// A cgroup of this benchmark. Dropping this value removes it, so it must be dropped after its processes have ended.
 pub struct Group(PathBuf);
 
-/// Returns the root cgroup of a controller. Version 1 has a hierarchy for each controller, and version 2 has one for all.
+/// Returns the root cgroup of a controller. Version 1 has a root for each controller, and version 2 has one for all.
 pub fn root_of(controller: &str) -> PathBuf {
     Some(Path::new(ROOT).join(controller)).filter(|version_1| version_1.is_dir()).unwrap_or_else(|| ROOT.into())
 }

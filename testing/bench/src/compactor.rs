@@ -11,7 +11,7 @@ use api::proto::{CompactionRequest, RangeRequest};
 const INTERVAL: Duration = Duration::from_secs(1);
 
 /// Compacts forever, and keeps between one and two intervals of history. Returns only on failure.
-pub async fn run(member: SocketAddr) -> Result<Infallible> {
+async fn run(member: SocketAddr) -> Result<Infallible> {
     let (mut client, mut compacted) = (client::kv(client::connect(&member.to_string(), &Tls::default()).await?), 0);
     loop {
         let answer = client.range(RangeRequest { key: "-".into(), ..RangeRequest::default() }).await?;
@@ -20,5 +20,13 @@ pub async fn run(member: SocketAddr) -> Result<Infallible> {
         if revision > std::mem::replace(&mut compacted, revision) {
             client.compact(CompactionRequest { revision, physical: false }).await?;
         }
+    }
+}
+
+/// Compacts for as long as `work` runs, and returns its result.
+pub async fn during<T>(member: SocketAddr, work: impl Future<Output = Result<T>>) -> Result<T> {
+    tokio::select! {
+        done = work => done,
+        failed = run(member) => match failed.context("a compaction failed")? {},
     }
 }

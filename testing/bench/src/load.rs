@@ -15,7 +15,7 @@ use tokio::time::Instant;
 use tonic::Status;
 
 use crate::grpc::GrpcClient;
-use crate::statistics;
+use crate::{dataset, statistics};
 
 /// The most requests that the generator keeps in flight. A member admits fewer, so in an overload the member sheds load
 /// before the generator does.
@@ -42,6 +42,16 @@ pub struct Workload {
     /// Spread the puts over all members, not only the leader
     #[arg(long)]
     pub all_members: bool,
+    /// Whether each put has fresh random bytes and goes to a random key of a dataset.
+    #[arg(skip)]
+    random: bool,
+}
+
+impl Workload {
+    /// Returns this workload with random keys and bytes, in place of keys in rotation and one repeated byte.
+    pub fn randomized(&self) -> Self {
+        Self { random: true, ..self.clone() }
+    }
 }
 
 /// Decides when the generator sends each request.
@@ -72,6 +82,8 @@ pub struct Tally {
     latencies: Vec<Duration>,
     /// The times at which the successful requests were answered, earliest first. The last item is the end of the run.
     answers: Vec<Instant>,
+    /// When each successful request was due and when it was answered, in no particular order.
+    pub spans: Vec<Range<std::time::Instant>>,
     /// When the generator stopped sending.
     last_request: Option<Instant>,
     /// How many requests failed with each kind of error.
@@ -112,6 +124,7 @@ impl Tally {
             Ok(Range { start, end }) => {
                 self.latencies.push(end - start);
                 self.answers.push(end);
+                self.spans.push(start.into_std()..end.into_std());
             }
             Err(kind) => *self.errors.entry(kind).or_default() += 1,
         }
@@ -158,6 +171,7 @@ pub struct Generator {
     pub reads: bool,
     /// How long to wait for each response.
     pub deadline: Duration,
+    random: bool,
     sent: u64,
 }
 
@@ -173,6 +187,7 @@ impl Generator {
             keys: workload.keys,
             reads: false,
             deadline: ANSWER_DEADLINE,
+            random: workload.random,
             sent: 0,
         })
     }
@@ -185,13 +200,21 @@ impl Generator {
 
     /// Sends requests for `duration`, and then waits for the outstanding responses.
     pub async fn run(&mut self, pace: Pace, duration: Duration) -> Result<Tally> {
+        let mut tally = self.run_until(pace, |offset| offset >= duration).await?;
+        tally.elapsed = tally.elapsed.max(duration);
+        Ok(tally)
+    }
+
+    /// Sends requests until `is_done`, and then waits for the outstanding responses. `is_done` receives the time from
+    /// the start to the next request.
+    pub async fn run_until(&mut self, pace: Pace, is_done: impl Fn(Duration) -> bool) -> Result<Tally> {
         let mut tally = Tally::default();
         let mut outstanding = JoinSet::new();
         let start = Instant::now();
         match pace {
             Pace::Rate(rate) => {
                 let offsets = (0..).map(|number| Duration::from_secs(number) / rate);
-                for due in offsets.take_while(|&offset| offset < duration).map(|offset| start + offset) {
+                for due in offsets.take_while(|&offset| !is_done(offset)).map(|offset| start + offset) {
                     tokio::time::sleep_until(due).await;
                     while let Some(result) = outstanding.try_join_next() {
                         tally.record(result?);
@@ -207,7 +230,7 @@ impl Generator {
             }
             Pace::Clients(clients) | Pace::Limited { clients, .. } => {
                 let mut due = start;
-                while start.elapsed() < duration {
+                while !is_done(start.elapsed()) {
                     if outstanding.len() < clients as usize {
                         if let Pace::Limited { rate, .. } = pace {
                             tokio::time::sleep_until(due).await;
@@ -224,7 +247,7 @@ impl Generator {
         while let Some(result) = outstanding.join_next().await {
             tally.record(result?);
         }
-        tally.elapsed = start.elapsed().max(duration);
+        tally.elapsed = start.elapsed();
         tally.latencies.sort_unstable();
         tally.answers.sort_unstable();
         tally.answers.push(Instant::now());
@@ -235,8 +258,16 @@ impl Generator {
     fn put(&mut self, due: Instant) -> impl Future<Output = Result<Range<Instant>, String>> + use<> {
         self.sent += 1;
         let client = self.channels[self.sent as usize % self.channels.len()].clone();
-        let key = key(self.sent % self.keys).into();
-        let (value, deadline) = ((!self.reads).then(|| self.value.clone()), self.deadline);
+        let key = if self.random {
+            dataset::key(rand::random_range(0..self.keys))
+        } else {
+            key(self.sent % self.keys).into()
+        };
+        let value = || match self.random {
+            true => dataset::random_bytes(rand::random(), self.value.len()).into(),
+            false => self.value.clone(),
+        };
+        let (value, deadline) = ((!self.reads).then(value), self.deadline);
         let call = async move {
             match value {
                 Some(value) => client.put(PutRequest { key, value, ..PutRequest::default() }).await,

@@ -2,17 +2,24 @@
 //! module, and `docs/internals/benchmarks.md` holds the results.
 
 mod auth;
+mod background;
 mod baseline;
+mod capacity;
 mod catch_up;
 mod cgroup;
 mod child;
 mod cluster;
 mod compactor;
 mod compare;
+mod dataset;
 mod failover;
+mod folder;
+mod footprint;
 mod grpc;
+mod join;
 mod load;
 mod measure;
+mod memory_cap;
 mod migration;
 mod mix;
 mod neighbours;
@@ -28,8 +35,10 @@ mod report;
 mod results;
 mod scrape;
 mod serving;
+mod sides;
 mod stability;
 mod statistics;
+mod tcp_link;
 mod threads;
 mod versus;
 mod wan;
@@ -56,23 +65,31 @@ enum Command {
     Versus(versus::Versus),
     /// Compare the rate of puts and reads with auth off, with auth on, and during a flood of wrong passwords
     Auth(auth::Auth),
+    /// Compare the latency of puts during checkpoints, merges and a transfer with the usual one
+    Background(background::Background),
     /// Compare the rate and latency of puts with those of another epiraft binary
     Baseline(baseline::Baseline),
+    /// Load more data than a memory cap holds, and compare a restart and a cold list with etcd's
+    Capacity(capacity::Capacity),
     /// Let a member miss many writes, and watch it catch up under load
     CatchUp(catch_up::CatchUp),
     /// Put the same load on a fresh cluster of each mode
     Compare(compare::Compare),
     /// Kill and freeze the leader, and compare the pause in writes with etcd's
     Failover(failover::Failover),
+    /// Compare the memory that many small keys take with etcd's
+    Footprint(footprint::Footprint),
+    /// Time a new member that catches up across a long link, with etcd for comparison
+    Join(join::Join),
     /// Time the reading and writing of etcd's snapshots of several sizes
     Migration(migration::Migration),
-    /// Compare with etcd under a load like that of Kubernetes
+    /// Compare with etcd, or with another epiraft binary, under a load like that of Kubernetes
     Mix(mix::Mix),
     /// Time small calls beside heavy clients, with etcd for comparison
     Neighbours(neighbours::Neighbours),
     /// Offer more than a cluster can take, then check that it recovers
     Overload(overload::Overload),
-    /// Overwrite the same keys, and compare disk use and restart time early and late
+    /// Overwrite random keys, and compare the bytes written and the disk used with etcd's
     Overwrite(overwrite::Overwrite),
     /// Cut links in several shapes, and time how long members stop serving
     Partitions(partitions::Partitions),
@@ -104,6 +121,10 @@ fn run(command: Command) -> Result<()> {
         Command::Paper(experiment) => until_stopped(experiment.run()),
         Command::Versus(experiment) => until_stopped(experiment.run()),
         Command::Auth(experiment) => until_stopped(experiment.run()),
+        Command::Background(experiment) => until_stopped(experiment.run()),
+        Command::Capacity(experiment) => until_stopped(experiment.run()),
+        Command::Footprint(experiment) => until_stopped(experiment.run()),
+        Command::Join(experiment) => until_stopped(experiment.run()),
         Command::Baseline(experiment) => until_stopped(experiment.run()),
         Command::CatchUp(experiment) => until_stopped(experiment.run()),
         Command::Overwrite(experiment) => until_stopped(experiment.run()),

@@ -71,7 +71,7 @@ impl Migration {
 
     /// Runs a subcommand of `epiraft snapshot`. Returns its duration in seconds and its peak memory in megabytes.
     async fn measure(&self, folder: &Path, line: &str) -> Result<(f64, f64)> {
-        let mut command = child::command(&std::path::absolute(binary_or_default(&self.binary)?)?)?;
+        let mut command = child::command(&std::path::absolute(binary_or_default(&self.binary)?)?, None)?;
         command.arg("snapshot").args(line.split(' ')).current_dir(folder).stdout(Stdio::null());
         let (started, mut process, mut peak) = (Instant::now(), command.spawn()?, 0.0);
         loop {

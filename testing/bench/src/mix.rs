@@ -1,5 +1,5 @@
-//! The experiment that puts a load like that of Kubernetes on etcd and on epiraft. The load consists of guarded txns of
-//! large values, many watchers, and paged lists.
+//! The experiment that puts a load like that of Kubernetes on epiraft, and on etcd or another epiraft binary. The load
+//! consists of guarded txns of large random values on random keys, many watchers, and paged lists.
 
 use std::convert::Infallible;
 use std::path::PathBuf;
@@ -18,11 +18,12 @@ use tokio::task::JoinSet;
 use tonic::transport::Channel;
 
 use crate::cluster::{Cluster, ETCD, Setup};
+use crate::dataset::random_bytes;
 use crate::measure::Turns;
 use crate::range::{KEYS_END, key};
 use crate::results::{Results, create_output_folder};
 use crate::serving::time_until_serving;
-use crate::statistics::{median, millis, percentile};
+use crate::statistics::{compare_pairs, median, millis, percentile};
 
 /// The numbers of keys, watchers and writers are each multiplied by `--scale`.
 const KEYS: u32 = 10_000;
@@ -45,6 +46,9 @@ pub struct Mix {
     /// The factor by which to multiply the 10,000 keys, 1,000 watchers and 100 writers
     #[arg(long, default_value_t = 1, value_parser = value_parser!(u32).range(1..=100))]
     scale: u32,
+    /// Compare with this epiraft binary in place of etcd, and report the median ratio of a pair of runs
+    #[arg(long, value_name = "PATH")]
+    other: Option<PathBuf>,
     /// The folder for the CSV file
     #[arg(long, default_value = "bench-results")]
     out: PathBuf,
@@ -57,24 +61,34 @@ pub struct Mix {
 impl Mix {
     pub async fn run(self) -> Result<()> {
         create_output_folder(&self.out)?;
-        let systems = [ETCD, self.setup.modes.first().context("--modes must name a mode")?];
+        let mode = self.setup.modes.first().context("--modes must name a mode")?.as_str();
+        let (theirs, columns) = match &self.other {
+            None => ((self.setup.clone(), ETCD), ["etcd", "epiraft", "ratio"]),
+            Some(other) => {
+                ensure!(other.is_file(), "--other names {}, which is not a file", other.display());
+                // Make the path absolute, because a bare file name would be looked up in PATH.
+                let setup = self.setup.with_binary(&std::path::absolute(other)?);
+                ((setup, mode), ["other", "this", "median ratio of a pair"])
+            }
+        };
+        let systems = [theirs, (self.setup.clone(), mode)];
         let mut runs = [Vec::new(), Vec::new()];
         for side in self.turns.sides() {
-            let figures = self.trial(systems[side]).await?;
-            eprintln!("  {figures:.0?}");
+            let figures = self.trial(&systems[side].0, systems[side].1).await?;
+            eprintln!("  {}: {figures:.0?}", columns[side]);
             runs[side].push(figures);
         }
-        let mut results = Results::new(&["etcd", "epiraft", "ratio"]);
+        let mut results = Results::new(&columns);
         for (index, name) in FIGURES.into_iter().enumerate() {
-            let [theirs, ours] =
-                runs.each_ref().map(|runs| median(&mut runs.iter().map(|run| run[index]).collect::<Vec<_>>()));
-            results.add(name, [theirs, ours, ours / theirs]);
+            let [theirs, ours, of_pairs] =
+                compare_pairs(runs.each_ref().map(|runs| runs.iter().map(|run| run[index]).collect()));
+            results.add(name, [theirs, ours, if self.other.is_some() { of_pairs } else { ours / theirs }]);
         }
-        results.publish(&self.out.join("mix.csv"))
+        results.publish(&self.out.join(if self.other.is_some() { "mix-baseline.csv" } else { "mix.csv" }))
     }
 
-    async fn trial(&self, system: &str) -> Result<[f64; FIGURES.len()]> {
-        let mut cluster = Cluster::start(&self.setup, system).await?;
+    async fn trial(&self, setup: &Setup, system: &str) -> Result<[f64; FIGURES.len()]> {
+        let mut cluster = Cluster::start(setup, system).await?;
         let (leader, addresses) = (cluster.wait_for_leader().await?, cluster.client_addresses());
         let mut channels = Vec::new();
         for _ in 0..CONNECTIONS {
@@ -120,7 +134,7 @@ impl Mix {
         let follower = (leader + 1) % addresses.len();
         cluster.signal(follower, Signal::KILL)?;
         cluster.restart(follower).await?;
-        let restart = time_until_serving(addresses[follower]).await?;
+        let restart = cluster.while_alive(time_until_serving(addresses[follower])).await?;
         Ok([rate, millis(percentile(&events, 99)), median(&mut pages), cost, millis(Some(restart))])
     }
 }
@@ -137,7 +151,7 @@ impl Writer {
     /// which a watcher computes the delay of the event.
     async fn update(&mut self, index: usize) -> Result<()> {
         let (key, revision) = self.keys[index].clone();
-        let mut value = vec![b'v'; VALUE_BYTES];
+        let mut value = random_bytes(rand::random(), VALUE_BYTES);
         value[..8].copy_from_slice(&(self.epoch.elapsed().as_micros() as u64).to_be_bytes());
         let unchanged = Compare {
             key: key.clone(),
@@ -155,11 +169,11 @@ impl Writer {
         Ok(())
     }
 
-    /// Updates the keys in turn until `until`, and returns how many txns were made.
+    /// Updates random keys until `until`, and returns how many txns were made.
     async fn run(mut self, until: Instant) -> Result<usize> {
         let mut count = 0;
         while Instant::now() < until {
-            self.update(count % self.keys.len()).await?;
+            self.update(rand::random_range(0..self.keys.len())).await?;
             count += 1;
         }
         Ok(count)

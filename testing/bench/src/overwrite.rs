@@ -1,127 +1,129 @@
-//! The experiment that keeps overwriting the same keys, and compares disk use and restart time early and late in the
-//! run.
-//!
-//! Both figures rise and fall between snapshots, so each observation lasts for enough further puts to span several
-//! snapshots. History is compacted by the number of revisions, because the run is too short for compaction by age.
+//! The experiment that keeps overwriting random keys while a client compacts, and measures the bytes that a member
+//! writes to disk and the space that it uses there.
 
-use std::os::unix::fs::MetadataExt;
+use std::convert::Infallible;
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use clap::value_parser;
-use comfy_table::{Table, presets};
-use rustix::process::Signal;
 
 use crate::cluster::{Cluster, Setup};
+use crate::dataset::Dataset;
 use crate::load::{Generator, Pace, Workload};
 use crate::serving::time_until_serving;
-use crate::statistics::MEBIBYTE;
+use crate::sides::{Side, Sides};
+use crate::{compactor, folder};
 
-const BURST: Duration = Duration::from_millis(100);
-const POLL_INTERVAL: Duration = Duration::from_millis(2);
+const CLIENTS: u32 = 100;
+/// How long the generator runs between two checks of how many puts it has made.
+const BURST: Duration = Duration::from_millis(250);
+const POLL_INTERVAL: Duration = Duration::from_millis(10);
+const FIGURES: [&str; 6] = [
+    "bytes written for each byte put",
+    "mean disk used for each live byte",
+    "most disk used for each live byte",
+    "puts/s",
+    "puts that failed",
+    "restart after the overwrites (s)",
+];
 
 #[derive(clap::Args)]
-#[command(mut_arg("modes", |modes| modes.default_value("tree")))]
+#[command(mut_arg("modes", |modes| modes.default_value("tree").help("The mode to compare")))]
 #[command(mut_arg("members", |members| members.default_value("1")))]
+#[command(mut_arg("cap_mib", |cap| cap.default_value("1024")))]
+#[command(mut_arg("value_bytes", |bytes| bytes.default_value("8192")))]
+#[command(mut_arg("keys", |keys| keys.default_value("65536").help("How many keys are live")))]
 #[command(mut_arg("all_members", |all| all.hide(true)))]
 pub struct Overwrite {
-    /// The numbers of puts after which an observation starts. Ratios are relative to the first
-    #[arg(long, value_delimiter = ',', default_value = "500000,5000000")]
-    after: Vec<usize>,
-    /// How many further puts each observation lasts
-    #[arg(long, default_value_t = 450_000)]
-    stretch: usize,
-    /// How many restarts are spread over each observation
-    #[arg(long, default_value_t = 15, value_parser = value_parser!(u8).range(1..))]
-    restarts: u8,
-    /// How many puts are under way at once
-    #[arg(long, default_value_t = 512, value_parser = value_parser!(u32).range(1..))]
-    clients: u32,
+    /// How many passes come before the measurement, so that dead values reach their steady share of the disk. A pass is
+    /// as many puts as there are keys
+    #[arg(long, default_value_t = 2)]
+    warm_up_passes: u16,
+    /// How many passes are measured
+    #[arg(long, default_value_t = 3, value_parser = value_parser!(u16).range(1..))]
+    passes: u16,
+    /// The most puts per second. One to two seconds of them are history, which takes disk space and is not live
+    #[arg(long, default_value_t = 4000, value_parser = value_parser!(u32).range(1..))]
+    rate: u32,
+    #[command(flatten)]
+    sides: Sides,
     #[command(flatten)]
     setup: Setup,
     #[command(flatten)]
     workload: Workload,
 }
 
-/// A cluster under load, and the number of puts made so far. Only the first member is observed.
-struct Run<'a> {
-    experiment: &'a Overwrite,
-    cluster: Cluster,
-    puts: usize,
+/// The totals of some passes.
+#[derive(Default)]
+struct Written {
+    puts: u64,
+    failures: u64,
+    elapsed: Duration,
 }
 
 impl Overwrite {
     pub async fn run(self) -> Result<()> {
-        let apart = self.after.windows(2).all(|pair| pair[0].saturating_add(self.stretch) <= pair[1]);
-        ensure!(apart, "the numbers of --after must rise by at least --stretch");
-        let mut table = Table::new();
-        table.load_preset(presets::ASCII_MARKDOWN);
-        let figures = ["most disk, MiB", "median restart, ms", "longest restart, ms", "most memory, MiB"];
-        table.set_header(["mode", "puts", "snapshots seen"].into_iter().chain(figures));
-        for mode in &self.setup.modes {
-            let by_count = |_, config| Ok(format!("{config}\n[storage]\nauto_compaction = 100000\n"));
-            let cluster = Cluster::start_with(&self.setup, mode, "lan", by_count).await?;
-            let mut run = Run { experiment: &self, cluster, puts: 0 };
-            let mut base = None;
-            for &target in &self.after {
-                eprintln!("{mode}: writing until {target} puts");
-                run.write_until(target).await?;
-                let (snapshots, figures) = run.observe().await?;
-                let cells = figures.into_iter().zip(*base.get_or_insert(figures));
-                let cells = cells.map(|(value, base)| format!("{value:.0} ({:.2}×)", value / base));
-                table.add_row([mode.clone(), target.to_string(), snapshots.to_string()].into_iter().chain(cells));
-            }
-        }
-        println!("\n{} keys, values of {} bytes\n\n{table}", self.workload.keys, self.workload.value_bytes);
-        Ok(())
+        let data = Dataset { keys: self.workload.keys, value_bytes: self.workload.value_bytes };
+        let setup = self.setup.with_room_for(data.bytes());
+        self.sides.compare(&setup, FIGURES, "overwrite.csv", async |side| self.trial(side, data).await).await
     }
-}
 
-impl Run<'_> {
-    /// Writes until the cluster has acknowledged `puts` puts in total.
-    async fn write_until(&mut self, puts: usize) -> Result<()> {
-        let leader = self.cluster.wait_for_leader().await?;
-        let addresses = &self.cluster.client_addresses()[leader..=leader];
-        let mut generator = Generator::connect(&self.experiment.workload, addresses).await?;
-        while self.puts < puts {
-            let tally = generator.run(Pace::Clients(self.experiment.clients), BURST).await?;
+    async fn trial(&self, side: &Side, data: Dataset) -> Result<[f64; FIGURES.len()]> {
+        let mut cluster = Cluster::start(&side.setup, &side.mode).await?;
+        let leader = cluster.wait_for_leader().await?;
+        let (address, folder) = (cluster.client_addresses()[leader], cluster.data_folder(leader));
+        cluster.while_alive(data.fill(address)).await?;
+        let mut generator = Generator::connect(&self.workload.randomized(), &[address]).await?;
+        let mut disk = Vec::new();
+        let overwrite = async {
+            eprintln!("  warming up");
+            cluster.while_alive(self.write(&mut generator, self.warm_up_passes)).await?;
+            eprintln!("  measuring");
+            let before = cluster.bytes_written()?;
+            let written = tokio::select! {
+                written = cluster.while_alive(self.write(&mut generator, self.passes)) => written?,
+                failed = sample_disk(&folder, &mut disk) => match failed? {},
+            };
+            Ok((written, cluster.bytes_written()? - before))
+        };
+        let outcome = compactor::during(address, overwrite).await;
+        // A member that has ended explains a failure better than the client's error does.
+        cluster.check_alive()?;
+        let (written, bytes_written) = outcome?;
+
+        cluster.kill(leader)?;
+        cluster.restart(leader).await?;
+        let restart = cluster.while_alive(time_until_serving(address)).await?;
+        data.check_count(address).await?;
+        let live = data.bytes() as f64;
+        Ok([
+            bytes_written as f64 / f64::from(side.setup.members) / (written.puts * data.pair_bytes()) as f64,
+            disk.iter().sum::<f64>() / disk.len() as f64 / live,
+            disk.iter().copied().fold(f64::NAN, f64::max) / live,
+            written.puts as f64 / written.elapsed.as_secs_f64(),
+            written.failures as f64,
+            restart.as_secs_f64(),
+        ])
+    }
+
+    async fn write(&self, generator: &mut Generator, passes: u16) -> Result<Written> {
+        let mut written = Written::default();
+        while written.puts < u64::from(passes) * self.workload.keys {
+            let tally = generator.run(Pace::Limited { clients: CLIENTS, rate: self.rate }, BURST).await?;
             ensure!(tally.successes() > 0, "no put succeeds: {:?}", tally.errors);
-            self.puts += tally.successes();
+            written.puts += tally.successes() as u64;
+            written.failures += tally.errors.values().sum::<u64>();
+            written.elapsed += tally.elapsed;
         }
-        Ok(())
-    }
-
-    /// Makes one observation. Returns how many snapshots were saved during it, and the figures for the table.
-    async fn observe(&mut self) -> Result<(u64, [f64; 4])> {
-        let (start, count) = (self.puts, usize::from(self.experiment.restarts));
-        let (folder, address) = (self.cluster.data_folder(0), self.cluster.client_addresses()[0]);
-        let (mut disk, mut memory, mut snapshots, mut restarts) = (0, 0, 0, Vec::new());
-        for step in 1..=count {
-            let before = self.cluster.scrape().await?[0];
-            let goal = start + self.experiment.stretch * step / count;
-            tokio::select! {
-                written = self.write_until(goal) => written?,
-                failed = watch_disk(&folder, &mut disk) => failed?,
-            }
-            let after = self.cluster.scrape().await?[0];
-            memory = memory.max(before.resident_bytes).max(after.resident_bytes);
-            snapshots += after.snapshots_saved - before.snapshots_saved;
-            self.cluster.signal(0, Signal::KILL)?;
-            self.cluster.restart(0).await?;
-            restarts.push(time_until_serving(address).await?.as_secs_f64() * 1e3);
-        }
-        restarts.sort_by(f64::total_cmp);
-        Ok((snapshots, [disk as f64 / MEBIBYTE, restarts[count / 2], restarts[count - 1], memory as f64 / MEBIBYTE]))
+        Ok(written)
     }
 }
 
-/// Keeps raising `most` to the folder's peak disk use. Returns only on failure.
-async fn watch_disk(folder: &Path, most: &mut u64) -> Result<()> {
+/// Keeps adding the folder's disk use to `samples`. Returns only on failure.
+async fn sample_disk(folder: &Path, samples: &mut Vec<f64>) -> Result<Infallible> {
     loop {
-        // Skip errors, because the member may delete a file after it has been listed.
-        let files = folder.read_dir()?.filter_map(|file| file.ok()?.metadata().ok());
-        *most = files.map(|file| file.blocks() * 512).sum::<u64>().max(*most);
+        samples.push(folder::disk_bytes(folder)? as f64);
         tokio::time::sleep(POLL_INTERVAL).await;
     }
 }

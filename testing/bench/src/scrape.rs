@@ -32,6 +32,10 @@ pub struct Sample {
     pub snapshot_bytes_sent: u64,
     pub snapshots_saved: u64,
     pub snapshots_received: u64,
+    /// Whether a checkpoint is being written, or `None` if the member does not say.
+    pub checkpoint_running: Option<bool>,
+    pub checkpoint_bytes: u64,
+    pub merged_bytes: u64,
 }
 
 /// Scrapes all members concurrently, so that the samples are close in time.
@@ -77,7 +81,11 @@ async fn one(address: SocketAddr) -> Result<Sample> {
         round_bytes_sent: optional(r#"epiraft_sent_bytes_total{kind="round"}"#),
         snapshot_bytes_sent: optional(r#"epiraft_sent_bytes_total{kind="chunk"}"#),
         snapshots_saved: optional("epiraft_snapshots_saved_total"),
-        snapshots_received: optional("epiraft_snapshots_received_total"),
+        snapshots_received: optional("epiraft_snapshots_received_total")
+            + optional("etcd_network_snapshot_receive_success"),
+        checkpoint_running: total(body, "epiraft_checkpoint_running").map(|running| running > 0.0),
+        checkpoint_bytes: optional("epiraft_checkpoint_bytes_total"),
+        merged_bytes: optional("epiraft_merged_bytes_total"),
     })
 }
 

@@ -150,6 +150,7 @@ impl Versus {
             let mut cluster = Cluster::start(&self.setup.with_members(3), system).await?;
             let mut generator = warm_up(&mut cluster, &workload, CLIENTS).await?;
             let leader = cluster.wait_for_leader().await?;
+            let address = cluster.client_addresses()[leader];
             let mut note = |name: &str, value| figures.push((format!("3 members: {kibibytes} KiB: {name}"), value));
             note("puts/s", self.run_load(&mut cluster, &mut generator, CLIENTS).await?.0.rate());
             // A store that only grows needs no snapshot, so the full cost in disk writes shows only with compaction.
@@ -160,10 +161,7 @@ impl Versus {
                 let before = cluster.bytes_written()?;
                 anyhow::Ok((before, generator.run(CLIENTS, self.turns.duration() * COMPACTED_LOAD_FACTOR).await?))
             };
-            let (before, puts) = tokio::select! {
-                done = compacted => done?,
-                failed = compactor::run(cluster.client_addresses()[leader]) => return failed.map(|never| match never {}),
-            };
+            let (before, puts) = compactor::during(address, compacted).await?;
             ensure!(puts.errors.is_empty(), "puts failed: {:?}", puts.errors);
             let put_bytes = puts.successes() as f64 * f64::from(workload.value_bytes);
             note("puts/s with a compaction each second", puts.rate());

@@ -1,6 +1,8 @@
 //! Starts a cluster as a user would, with `epiraft init` and `epiraft run`, or starts a cluster of etcd. Dropping the
 //! [`Cluster`] kills its members.
 
+mod learner;
+
 use std::fs::{self, File};
 use std::net::{Ipv4Addr, SocketAddr};
 use std::path::{Path, PathBuf};
@@ -13,6 +15,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
 use crate::child;
+use crate::memory_cap::MemoryCap;
 use crate::scrape::{self, Sample};
 
 const CLIENT_PORT: u16 = 2379;
@@ -20,6 +23,9 @@ const PEER_PORT: u16 = 2380;
 const METRICS_PORT: u16 = 2381;
 const START_DEADLINE: Duration = Duration::from_secs(60);
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
+/// etcd holds its log in memory until a snapshot. Its default before release 3.6 is ten times this many entries, and
+/// with large values those alone would exceed a small memory cap.
+const ETCD_SNAPSHOT_ENTRIES: u32 = 10_000;
 
 /// The name to give as a mode in order to start a cluster of etcd instead of epiraft.
 pub const ETCD: &str = "etcd";
@@ -48,6 +54,15 @@ pub struct Setup {
     /// Keep the members' folders and logs
     #[arg(long)]
     keep: bool,
+    /// Run each member in a cgroup that caps its memory and page cache at this many MiB
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
+    cap_mib: Option<u32>,
+    /// The parent of the cgroups of --cap-mib [default: the root of the memory controller]
+    #[arg(long, value_name = "DIR")]
+    memory_cgroup: Option<PathBuf>,
+    /// A flag for each member of etcd, which overrides those of the experiment; may be repeated
+    #[arg(long = "etcd-flag", value_name = "FLAG", allow_hyphen_values = true)]
+    etcd_overrides: Vec<String>,
     /// Whether clients need TLS and a certificate.
     #[arg(skip)]
     pub tls: bool,
@@ -57,6 +72,10 @@ pub struct Setup {
     /// Extra command-line flags for each member of etcd.
     #[arg(skip)]
     pub etcd_flags: Vec<String>,
+    /// The address that the peers of each member dial, in the order of the members. It must have the member's host. A
+    /// member beyond the end of this list is dialled directly.
+    #[arg(skip)]
+    pub proxies: Vec<SocketAddr>,
 }
 
 impl Setup {
@@ -66,6 +85,28 @@ impl Setup {
 
     pub fn with_binary(&self, binary: &Path) -> Self {
         Self { binary: Some(binary.to_owned()), ..self.clone() }
+    }
+
+    /// Returns this setup with quotas that `bytes` of live data and their history stay well under, and with a log that
+    /// etcd can hold under a memory cap.
+    pub fn with_room_for(&self, bytes: u64) -> Self {
+        let (mut setup, quota) = (self.clone(), 4 * bytes + (4 << 30));
+        setup.limits.push(format!("quota_bytes = {quota}"));
+        setup.etcd_flags.push(format!("--quota-backend-bytes={quota}"));
+        setup.etcd_flags.push(format!("--snapshot-count={ETCD_SNAPSHOT_ENTRIES}"));
+        setup
+    }
+
+    /// Returns the address that the peers of a member dial.
+    fn peer_address(&self, index: usize, host: Ipv4Addr) -> SocketAddr {
+        self.proxies.get(index).copied().unwrap_or((host, PEER_PORT).into())
+    }
+
+    /// Returns the command that runs a member's program, and the member's memory cap if this setup has one.
+    fn command(&self, program: &Path) -> Result<(Command, Option<MemoryCap>)> {
+        let make = |mebibytes| MemoryCap::make(self.memory_cgroup.as_deref(), u64::from(mebibytes) << 20);
+        let cap = self.cap_mib.map(make).transpose()?;
+        Ok((child::command(program, cap.as_ref().map(MemoryCap::path))?, cap))
     }
 
     /// Returns a member's config file with this setup's settings, TLS choice and limits added.
@@ -91,25 +132,36 @@ pub struct Cluster {
     members: Vec<Member>,
     /// The certificates that a client needs in order to connect.
     pub tls: Tls,
-    _folder: TempDir,
+    folder: TempDir,
+}
+
+/// Everything that is needed to start a member.
+struct Launch {
+    name: String,
+    host: Ipv4Addr,
+    data: PathBuf,
+    log: PathBuf,
+    command: Command,
+    cap: Option<MemoryCap>,
 }
 
 struct Member {
     name: String,
     host: Ipv4Addr,
-    config: PathBuf,
+    data: PathBuf,
     log: PathBuf,
     /// The command that started the process, which is kept for restarts.
     command: Command,
     process: Child,
+    cap: Option<MemoryCap>,
 }
 
 impl Member {
-    fn start((name, host): (String, Ipv4Addr), config: PathBuf, log: PathBuf, mut command: Command) -> Result<Self> {
+    fn start(Launch { name, host, data, log, mut command, cap }: Launch) -> Result<Self> {
         let output = File::options().create(true).append(true).open(&log)?;
         command.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output);
         let process = command.spawn().with_context(|| format!("cannot start {name}"))?;
-        Ok(Self { name, host, config, log, command, process })
+        Ok(Self { name, host, data, log, command, process, cap })
     }
 }
 
@@ -173,8 +225,9 @@ impl Cluster {
                 // Run `epiraft init` only for its certificates, so that etcd uses the same kind as epiraft.
                 init(&binary, &[], &out, &hosts)?;
             }
-            let members = hosts.iter().map(|member| etcd_member(setup, member, &hosts, folder.path(), &out));
-            let mut cluster = Self { members: members.collect::<Result<_>>()?, tls, _folder: folder };
+            let members =
+                (0..hosts.len()).map(|index| Member::start(etcd_launch(setup, index, &hosts, folder.path(), &out)?));
+            let mut cluster = Self { members: members.collect::<Result<_>>()?, tls, folder };
             cluster.wait_for_leader().await?;
             return Ok(cluster);
         }
@@ -183,13 +236,15 @@ impl Cluster {
         let mut members = Vec::new();
         for (index, (name, host)) in hosts.into_iter().enumerate() {
             let config = out.join(&name).join("epiraft.toml");
-            fs::write(&config, edit(index, setup.apply_to(&fs::read_to_string(&config)?)?)?)?;
-            let log = folder.path().join(format!("{name}.log"));
-            let mut command = child::command(&binary)?;
-            command.args(["run", "--config"]).arg(&config);
-            members.push(Member::start((name, host), config, log, command)?);
+            let mut text = setup.apply_to(&fs::read_to_string(&config)?)?;
+            for proxy in setup.proxies.iter().take(setup.members.into()) {
+                let direct = format!("address = \"{}:{PEER_PORT}\"", proxy.ip());
+                text = replace(&text, &direct, &format!("address = \"{proxy}\""))?;
+            }
+            fs::write(&config, edit(index, text)?)?;
+            members.push(Member::start(epiraft_launch(setup, (name, host), &config, folder.path())?)?);
         }
-        let mut cluster = Self { members, tls, _folder: folder };
+        let mut cluster = Self { members, tls, folder };
         cluster.wait_for_leader().await?;
         cluster.wait_for_links().await?;
         Ok(cluster)
@@ -281,6 +336,13 @@ impl Cluster {
         Ok(kill_process(Pid::from_child(&self.members[index].process), signal)?)
     }
 
+    /// Ends a member with SIGKILL, and returns when its process is gone.
+    pub fn kill(&mut self, index: usize) -> Result<()> {
+        self.members[index].process.kill()?;
+        self.members[index].process.wait()?;
+        Ok(())
+    }
+
     /// Waits for a member to exit, and starts it again. The caller must already have sent the signal that stops it.
     pub async fn restart(&mut self, index: usize) -> Result<()> {
         let member = &mut self.members[index];
@@ -298,12 +360,28 @@ impl Cluster {
     }
 
     pub fn data_folder(&self, index: usize) -> PathBuf {
-        self.members[index].config.with_file_name("data")
+        self.members[index].data.clone()
+    }
+
+    pub fn memory_cap(&self, index: usize) -> Option<&MemoryCap> {
+        self.members[index].cap.as_ref()
     }
 
     /// Scrapes every member's metrics, and returns the samples in the order of the members.
     pub async fn scrape(&self) -> Result<Vec<Sample>> {
         scrape::all(self.members.iter().map(|member| (member.host, METRICS_PORT).into())).await
+    }
+
+    /// Runs `work`, and fails early if a member exits meanwhile.
+    pub async fn while_alive<T>(&mut self, work: impl Future<Output = Result<T>>) -> Result<T> {
+        let mut work = std::pin::pin!(work);
+        loop {
+            let ended = tokio::time::timeout(POLL_INTERVAL, &mut work).await;
+            self.check_alive()?;
+            if let Ok(outcome) = ended {
+                return outcome;
+            }
+        }
     }
 
     /// Fails if a member has exited. The error includes the last lines of that member's log.
@@ -312,7 +390,10 @@ impl Cluster {
             if let Some(status) = member.process.try_wait()? {
                 let log = fs::read_to_string(&member.log).unwrap_or_default();
                 let lines: Vec<_> = log.lines().collect();
-                bail!("{} ended with {status}:\n{}", member.name, lines[lines.len().saturating_sub(10)..].join("\n"));
+                let is_out_of_memory = member.cap.as_ref().is_some_and(|cap| cap.kills().is_ok_and(|kills| kills > 0));
+                let cause = if is_out_of_memory { " for lack of memory; raise --cap-mib" } else { "" };
+                let last = lines[lines.len().saturating_sub(10)..].join("\n");
+                bail!("{} ended with {status}{cause}:\n{last}", member.name);
             }
         }
         Ok(())
@@ -332,25 +413,41 @@ fn init(binary: &Path, options: &[&str], out: &Path, hosts: &[(String, Ipv4Addr)
     Ok(())
 }
 
-/// Starts one member of etcd. It runs with etcd's defaults, except for names, addresses and what `setup` asks for.
-fn etcd_member(
+fn epiraft_launch(setup: &Setup, (name, host): (String, Ipv4Addr), config: &Path, folder: &Path) -> Result<Launch> {
+    let (mut command, cap) = setup.command(&binary_or_default(&setup.binary)?)?;
+    command.args(["run", "--config"]).arg(config);
+    Ok(Launch {
+        data: config.with_file_name("data"),
+        log: folder.join(format!("{name}.log")),
+        name,
+        host,
+        command,
+        cap,
+    })
+}
+
+/// Prepares the member of etcd that has `index` in `all`. It runs with etcd's defaults, except for names, addresses and
+/// what `setup` asks for.
+fn etcd_launch(
     setup: &Setup,
-    (name, host): &(String, Ipv4Addr),
+    index: usize,
     all: &[(String, Ipv4Addr)],
     folder: &Path,
     certificates: &Path,
-) -> Result<Member> {
+) -> Result<Launch> {
+    let (name, host) = &all[index];
     let url = |host: &Ipv4Addr, port| {
         let scheme = if setup.tls && port == CLIENT_PORT { "https" } else { "http" };
         format!("{scheme}://{host}:{port}")
     };
-    let peers: Vec<String> = all.iter().map(|(name, host)| format!("{name}={}", url(host, PEER_PORT))).collect();
+    let peer_url = |index: usize| format!("http://{}", setup.peer_address(index, all[index].1));
+    let peers: Vec<String> = (0..all.len()).map(|index| format!("{}={}", all[index].0, peer_url(index))).collect();
     let (data, log) = (folder.join(name), folder.join(format!("{name}.log")));
-    let mut run = child::command(&setup.etcd)?;
+    let (mut run, cap) = setup.command(&setup.etcd)?;
     run.args(["--name", name, "--initial-cluster", &peers.join(","), "--data-dir"]).arg(&data);
+    run.args(["--initial-advertise-peer-urls", &peer_url(index)]);
     for (flag, port) in [
         ("--listen-peer-urls", PEER_PORT),
-        ("--initial-advertise-peer-urls", PEER_PORT),
         ("--listen-client-urls", CLIENT_PORT),
         ("--advertise-client-urls", CLIENT_PORT),
         ("--listen-metrics-urls", METRICS_PORT),
@@ -365,8 +462,8 @@ fn etcd_member(
             run.arg(flag).arg(certificates.join(name).join(file));
         }
     }
-    run.args(&setup.etcd_flags);
-    Member::start((name.clone(), *host), data, log, run)
+    run.args(&setup.etcd_flags).args(&setup.etcd_overrides);
+    Ok(Launch { name: name.clone(), host: *host, data, log, command: run, cap })
 }
 
 pub fn peer_addresses(setup: &Setup) -> Vec<SocketAddr> {
