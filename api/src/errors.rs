@@ -72,6 +72,14 @@ pub(crate) enum Error {
     Stopped,
 }
 
+/// The cause of [`Error::NoSpace`]. Clients get etcd's text for each, and the log names the cause.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum NoRoom {
+    Quota,
+    Memory,
+    Disk,
+}
+
 impl Error {
     /// Returns the gRPC code, the text for the client, and the label under which the metrics count the error.
     fn details(self) -> (Code, &'static str, &'static str) {

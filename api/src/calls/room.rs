@@ -6,15 +6,7 @@
 use bytesize::ByteSize;
 
 use super::service::Service;
-use crate::errors::Error;
-
-/// Why there is no room.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum NoRoom {
-    Quota,
-    Memory,
-    Disk,
-}
+use crate::errors::{Error, NoRoom};
 
 impl Service {
     fn no_room(&self) -> Option<NoRoom> {

@@ -10,7 +10,6 @@ use tokio::time::Instant;
 
 use super::freshness::Freshness;
 use super::renewal_queue::RenewalQueue;
-use super::room::NoRoom;
 use super::scans::Scans;
 use super::watch::batches::Batches;
 use super::watch::hub::Hub;
@@ -18,7 +17,7 @@ use crate::access::hashers::Hashers;
 use crate::access::lifetimes::Lifetimes;
 use crate::access::refusal_log::RefusalLog;
 use crate::budget::Budget;
-use crate::errors::Error;
+use crate::errors::{Error, NoRoom};
 use crate::limits::{self, Limits, LoginSettings};
 use crate::proto::ResponseHeader;
 

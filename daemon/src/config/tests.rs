@@ -44,7 +44,8 @@ fn what_is_left_out_follows_from_the_rest() {
     let addresses = [peer.to_string(), client.to_string(), metrics.to_string(), config.peers[1].address.clone()];
     assert_eq!(addresses, ["db1.example.net:7000", "[::1]:2379", "db1.example.net:2381", "10.0.0.2:2380"]);
     assert_eq!(config.cluster, 0x4f1c_9a7e_2b6d_8035);
-    assert_eq!(config.settings, Settings::new(Mode::default(), Profile::Wan));
+    assert_eq!(config.memory, MemoryBudget::available().unwrap());
+    assert_eq!(config.settings, config.memory.settings(Settings::new(Mode::default(), Profile::Wan), None));
     let paths = [&config.data_dir, &config.tls.ca, &config.tls.key];
     assert_eq!(paths, ["site/data", "site/ca.pem", "/keys/member-key.pem"].map(Path::new));
 }
@@ -77,7 +78,6 @@ fn every_setting_can_be_set() {
         max_pending_requests = "9"
         max_pending_bytes = "1.5GiB""#;
     let expected = Settings {
-        max_log_bytes: MemoryBudget::new(None).settings(Settings::new(Mode::Tree, Profile::Lan), None).max_log_bytes,
         mode: Mode::Raft,
         fanout: 2,
         pipeline: 3,
@@ -93,8 +93,25 @@ fn every_setting_can_be_set() {
         max_pending_bytes: 3 << 29,
         snapshot_after_bytes: 16 << 20,
         scale_snapshot_interval: true,
+        max_log_bytes: 64 << 20,
     };
-    assert_eq!(parse(SAMPLE.replace(r#"profile = "WAN""#, lines)).unwrap().settings, expected);
+    let text = SAMPLE.replace(r#"profile = "WAN""#, lines) + "\n[limits]\nmemory_bytes = '512MiB'";
+    assert_eq!(parse(text).unwrap().settings, expected);
+}
+
+#[test]
+fn the_parts_of_a_member_fit_into_its_memory_budget() {
+    let within = |budget: &str| parse(format!("{SAMPLE}\n[limits]\nmemory_bytes = '{budget}'"));
+    for budget in ["128MiB", "512MiB", "2GiB", "64GiB"] {
+        let Config { memory, store, settings, limits, .. } = within(budget).unwrap();
+        let others = store.cache_bytes
+            + settings.max_log_bytes / 2 * 3
+            + settings.max_pending_bytes
+            + limits.arriving_bytes
+            + limits.answer_bytes;
+        assert!(store.index_bytes + others as u64 <= memory.0 / 4 * 3, "{budget}");
+    }
+    assert!(within("1MiB").unwrap_err().to_string().contains("too low"));
 }
 
 #[test]

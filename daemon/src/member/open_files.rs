@@ -38,8 +38,8 @@ pub fn reserve_files(limits: Limits) -> anyhow::Result<Limits> {
 /// Lowers `limits` to fit into `files` descriptors. Returns `None` if not even one connection fits.
 fn fit(limits: Limits, files: usize) -> Option<Limits> {
     let spare = files.checked_sub(RESERVED_FILES + metrics::MAX_CONNECTIONS)?;
-    // Every value file stays open. A quota may be far above what the store will ever hold, so the files get at most half.
-    let spare = spare - storage::Layout::default().most_files(limits.quota_bytes).min(spare as u64 / 2) as usize;
+    // Every value file stays open. A quota may be far above what the store will ever hold, so the files get at most a third.
+    let spare = spare - storage::Layout::default().most_files(limits.quota_bytes).min(spare as u64 / 3) as usize;
     // Client threads may use at most about half of the descriptors that are not reserved.
     let limits = Limits { threads: limits.threads.min(spare / (2 * FILES_PER_THREAD)).max(1), ..limits };
     let connections = spare.checked_sub((limits.threads + limits.handshake_threads()) * FILES_PER_THREAD)?;
@@ -55,8 +55,8 @@ mod tests {
         let fitted =
             |threads, files| fit(Limits { threads, ..Limits::default() }, files).map(|it| (it.threads, it.connections));
         assert_eq!(fitted(2, 1 << 20), Some((2, 4096)));
-        assert_eq!(fitted(2, 1024), Some((2, 433)));
-        assert_eq!(fitted(256, 1024), Some((44, 173)));
+        assert_eq!(fitted(2, 1024), Some((2, 583)));
+        assert_eq!(fitted(256, 1024), Some((59, 228)));
         assert_eq!(fitted(2, 130), None);
     }
 }

@@ -49,6 +49,7 @@ pub use ids::{Index, MemberId, Position, RequestId, Round, Session, Term, Time};
 pub use leases::{CommandCodec, CommandKind, LeaseClock};
 pub use machines::Machines;
 pub use mail::Leadership;
+pub use mail::snapshots::{SnapshotOutcome, SnapshotTask};
 pub use membership::handshake::{self, Claims};
 pub use membership::{Capacity, MAX_MEMBERS, Member, Membership, Origin, Priority, Role, StopReason, Update};
 pub use membership::{Change, ChangeError, FolderId, Founding, InvalidMembers, InvalidPriority, Level, LocalMember};
@@ -56,6 +57,6 @@ pub use message::{Enclosed, Message};
 pub use settings::{
     InvalidSetting, MAX_BATCH_BYTES, MAX_COMMAND_BYTES, Mode, Profile, RoundEntries, Settings, UnknownChoice,
 };
-pub use snapshot::{Snapshot, SnapshotFormat, SnapshotHeader, SnapshotOutcome, SnapshotTask};
+pub use snapshot::{Snapshot, SnapshotFormat, SnapshotHeader};
 pub use term_nonces::{EntryIdentity, IncarnationId, Nonce, TermNonces, TermStart};
 pub use unknown::Unknown;

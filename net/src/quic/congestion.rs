@@ -38,6 +38,8 @@ pub(crate) struct ObservedCubic {
     acknowledged: Option<Instant>,
     /// The last four times from sending a packet to receiving its acknowledgement, the latest first.
     exchanges: [Duration; 4],
+    /// How far the smoothed round trip is above the fastest one, which is about how long packets wait in queues.
+    queueing: Duration,
 }
 
 /// Builds an [`ObservedCubic`] for each connection.
@@ -45,21 +47,32 @@ pub(crate) struct ObservedCubic {
 pub(crate) struct ObservedFactory(Arc<CubicConfig>);
 
 impl ObservedCubic {
-    /// The congestion window never falls below twice the number of packets after which the peer acknowledges. With too
-    /// small a window, the sender would wait for the peer's acknowledgement timer after every burst.
+    /// Twice the number of packets after which the peer acknowledges. With a smaller congestion window, the sender would
+    /// wait for the peer's acknowledgement timer after every burst.
     const MIN_WINDOW_BYTES: u64 = 2 * PACKETS_PER_ACKNOWLEDGEMENT as u64 * 1200;
+    /// Packets may wait in queues for this long before the least window shrinks.
+    const HARMLESS_QUEUEING: Duration = Duration::from_millis(10);
+
+    /// The least congestion window. It shrinks as queues grow, because on a thin link even [`Self::MIN_WINDOW_BYTES`]
+    /// overflows the router's queue. The lasting loss would then hit the acknowledgements that share the queue, and the
+    /// peer would take the link for dead.
+    fn least_window(&self) -> u64 {
+        let share = Self::HARMLESS_QUEUEING.div_duration_f64(self.queueing.max(Self::HARMLESS_QUEUEING));
+        (Self::MIN_WINDOW_BYTES as f64 * share) as u64
+    }
 }
 
 impl ControllerFactory for ObservedFactory {
     fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
         let cubic = self.0.clone().build(now, mtu);
-        Box::new(ObservedCubic { cubic, acknowledged: None, exchanges: [Duration::MAX; _] })
+        Box::new(ObservedCubic { cubic, acknowledged: None, exchanges: [Duration::MAX; _], queueing: Duration::ZERO })
     }
 }
 
 impl Controller for ObservedCubic {
     fn on_ack(&mut self, now: Instant, sent: Instant, bytes: u64, app_limited: bool, round_trip: &RttEstimator) {
         self.acknowledged = self.acknowledged.max(Some(sent));
+        self.queueing = round_trip.get().saturating_sub(round_trip.min());
         self.cubic.on_ack(now, sent, bytes, app_limited, round_trip);
     }
 
@@ -84,7 +97,7 @@ impl Controller for ObservedCubic {
     }
 
     fn window(&self) -> u64 {
-        self.cubic.window().max(Self::MIN_WINDOW_BYTES)
+        self.cubic.window().max(self.least_window())
     }
 
     fn initial_window(&self) -> u64 {

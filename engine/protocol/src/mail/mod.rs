@@ -9,6 +9,7 @@ pub mod election;
 pub mod relay;
 pub mod replication;
 pub mod requests;
+pub mod snapshots;
 
 mod progress;
 mod votes;

@@ -45,6 +45,9 @@ pub struct Log {
     truncations: u64,
     /// How full the applier's queue is, with the sequence number of the [`super::Input::Backlog`] that said so.
     backlog: (u64, Pressure),
+    /// The position of the last snapshot that replaced the log. The log writer may not have carried that out yet, so the
+    /// entries on disk up to this index may be uncommitted ones that the leader has overwritten.
+    pub(super) replaced_through: Index,
     /// The committed entries after this index wait for a checkpoint, and count against `max_log_bytes`. It is `None`
     /// while this member saves whole snapshots, because its log then grows with the state.
     pub(super) checkpointed: Option<Index>,
@@ -66,6 +69,7 @@ impl Log {
             synced: Index(0),
             truncations: 0,
             backlog: (0, Pressure::Low),
+            replaced_through: Index(0),
             checkpointed: None,
             checkpoint_failed: false,
         };
@@ -383,7 +387,8 @@ impl Log {
     pub(super) fn reset(&mut self, head: &SnapshotHeader, out: &mut Effects) {
         let log = Self::new(head.clone(), self.memberships[0].clone(), Vec::new(), head.position.index);
         let Self { truncations, backlog, checkpointed, .. } = *self;
-        let log = Self { truncations: truncations + 1, backlog, checkpointed, ..log };
+        let log =
+            Self { truncations: truncations + 1, backlog, checkpointed, replaced_through: head.position.index, ..log };
         free(std::mem::replace(self, log).slots, out);
         out.push(Effect::Write(Write::Reset(head.position)));
     }

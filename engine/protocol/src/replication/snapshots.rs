@@ -46,7 +46,7 @@ impl Snapshots {
         let format = current.as_ref().map_or(SnapshotFormat::Whole, |snapshot| snapshot.format);
         // The host learns from a store's first checkpoint which files that store needs, and can only then tidy them.
         let is_wanted = format == SnapshotFormat::Checkpoint;
-        let (next_check, keep_log_until) = (Some(now), None);
+        let (next_check, keep_log_until) = (is_wanted.then_some(now), None);
         Self { current, format, saving: false, state_bytes: None, is_wanted, next_check, keep_log_until }
     }
 

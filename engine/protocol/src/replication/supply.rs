@@ -71,6 +71,9 @@ impl Supplier {
         let Some(Replies { stream, window, is_reading }) = self.peers.get_mut(&to) else { return };
         while !*is_reading && (stream.bytes_in_flight() == 0 || stream.has_room(*window)) {
             let Some(previous) = step.log.position(stream.sent) else {
+                if stream.sent < step.log.replaced_through {
+                    return step.out.send(to, Message::NeedSnapshot(step.term()));
+                }
                 let (term, after, through) = (step.term(), stream.sent, step.log.base().index);
                 *is_reading = true;
                 return step.out.push(Effect::Snapshot(SnapshotTask::ReadLog { to, term, after, through }));

@@ -43,7 +43,9 @@ impl Scrub {
     /// Checks the next share of the files. A value that fails is noted in [`kv::Values`], and a file that fails as a whole
     /// is marked for rewriting. Returns the first such failure of a file.
     pub fn step(&mut self, table: &mut Table, disk: &mut impl Disk, now: u64) -> Option<Error> {
-        if self.next.is_none() && self.began.is_none_or(|began| now.abs_diff(began) >= self.interval) {
+        // The table is empty until the first checkpoint after a start, and a pass over nothing must not count.
+        let is_due = !table.files.is_empty() && self.began.is_none_or(|began| now.abs_diff(began) >= self.interval);
+        if self.next.is_none() && is_due {
             (self.began, self.next) = (Some(now), Some((0, 0)));
         }
         let seconds = u64::from(std::mem::replace(&mut self.stepped, now) != now);

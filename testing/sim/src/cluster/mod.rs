@@ -7,6 +7,7 @@ mod clients;
 mod cpu;
 mod disk_faults;
 mod disk_threads;
+mod files;
 mod forks;
 mod handshake;
 mod inspect;

@@ -1,0 +1,1 @@
+//! What scenarios can see of a member's files.
