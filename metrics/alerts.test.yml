@@ -131,6 +131,45 @@ tests:
       - expr: count by (instance) (ALERTS{alertname="EpiraftQuotaReached", alertstate="firing"})
         eval_time: 10m
         exp_samples: [{labels: '{instance="a"}', value: 1}]
+  - name: IndexNearLimit
+    interval: 1m
+    input_series:
+      - {series: 'epiraft_memory_bytes{job="epiraft", instance="a", part="index"}', values: 95x20}
+      - {series: 'epiraft_memory_bytes{job="epiraft", instance="b", part="index"}', values: 85x20}
+      - {series: 'epiraft_memory_bytes{job="epiraft", instance="b", part="log"}', values: 95x20}
+      - {series: 'epiraft_memory_bytes{job="epiraft", instance="c", part="index"}', values: 95x20}
+      - {series: 'epiraft_index_limit_bytes{job="epiraft", instance="a"}', values: 100x20}
+      - {series: 'epiraft_index_limit_bytes{job="epiraft", instance="b"}', values: 100x20}
+      - {series: 'epiraft_index_limit_bytes{job="epiraft", instance="c"}', values: 0x20}
+    alert_rule_test:
+      - {alertname: EpiraftIndexNearLimit, eval_time: 2m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="EpiraftIndexNearLimit", alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{instance="a"}', value: 1}]
+  - name: NoRoom
+    interval: 1m
+    input_series:
+      - {series: 'epiraft_no_space{job="epiraft", instance="a", cause="memory"}', values: 0x4 1x15}
+      - {series: 'epiraft_no_space{job="epiraft", instance="b", cause="disk"}', values: 0x20}
+      - {series: 'epiraft_no_space{job="epiraft", instance="b", cause="quota"}', values: 1x20}
+    alert_rule_test:
+      - {alertname: EpiraftNoRoom, eval_time: 5m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="EpiraftNoRoom", alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{instance="a"}', value: 1}]
+  - name: UnreadableValues
+    interval: 1m
+    input_series:
+      - {series: 'epiraft_unreadable_values{job="epiraft", instance="a"}', values: 3x20}
+      - {series: 'epiraft_unreadable_values{job="epiraft", instance="b"}', values: 0x8 3x1 0x10}
+    alert_rule_test:
+      - {alertname: EpiraftUnreadableValues, eval_time: 2m, exp_alerts: []}
+    promql_expr_test:
+      - expr: count by (instance) (ALERTS{alertname="EpiraftUnreadableValues", alertstate="firing"})
+        eval_time: 10m
+        exp_samples: [{labels: '{instance="a"}', value: 1}]
   - name: CertificateExpiring
     interval: 1m
     input_series:

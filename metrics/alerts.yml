@@ -63,6 +63,27 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} has reached its quota and refuses writes. Delete keys and compact, or raise the quota."
+      # History may fill three quarters of the room that the current keys leave, so a lower threshold would fire in normal use.
+      # The limit is 0 below feature level 6.
+      - alert: EpiraftIndexNearLimit
+        expr: epiraft_memory_bytes{part="index"} / ignoring (part) (epiraft_index_limit_bytes > 0) > 0.9
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The index of keys on {{ $labels.instance }} is over 90% of its limit. Delete keys and compact, or give the smallest voter more memory."
+      # EpiraftQuotaReached covers the remaining cause.
+      - alert: EpiraftNoRoom
+        expr: epiraft_no_space{cause!="quota"} == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} refuses puts, because the voters have too little {{ $labels.cause }} space. Its log names them."
+      - alert: EpiraftUnreadableValues
+        expr: epiraft_unreadable_values > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot read some stored values, and no peer has supplied them. Check its disk and its links."
       - alert: EpiraftCertificateExpiring
         expr: epiraft_certificate_expiry_timestamp_seconds - time() < 30 * 86400
         labels: {severity: warning}
