@@ -48,6 +48,11 @@ impl Builder {
 
     /// Writes the files and starts nothing.
     pub async fn init(self) -> Cluster {
+        self.init_by(|command| command).await
+    }
+
+    /// Like [`Self::init`], but lets the test adapt the command that writes the files.
+    pub async fn init_by(self, adapt: impl FnOnce(Command) -> Command) -> Cluster {
         let members = (0..self.size).map(|_| None).collect();
         let cluster = Cluster { members, folder: TempDir::new().unwrap(), subnet: Subnet::fresh() };
         let mut init = epiraft_at(&self.binary);
@@ -59,7 +64,8 @@ impl Builder {
         for (kind, port) in [("client", CLIENT_PORT), ("peer", PEER_PORT), ("metrics", METRICS_PORT)] {
             init.arg(format!("--{kind}-port={port}"));
         }
-        succeeds(init.args(cluster.all().map(|member| format!("n{member}={}", cluster.subnet.host(member))))).await;
+        init.args(cluster.all().map(|member| format!("n{member}={}", cluster.subnet.host(member))));
+        succeeds(&mut adapt(init)).await;
         for (table, line) in &self.lines {
             for member in cluster.all() {
                 let text = fs::read_to_string(cluster.config(member)).unwrap();

@@ -11,6 +11,7 @@ pub mod lease;
 pub mod raw_client;
 pub mod tls_client;
 pub mod users;
+pub mod values;
 mod watchers;
 pub mod workload;
 
@@ -139,6 +140,10 @@ impl Process {
         let child = command.stdin(Stdio::piped()).stdout(file.try_clone().unwrap()).stderr(file).spawn();
         let child = child.unwrap_or_else(|error| panic!("cannot run {:?}: {error}", command.get_program()));
         Self { child, log: log.to_owned() }
+    }
+
+    pub fn id(&self) -> u32 {
+        self.child.id()
     }
 
     pub fn output(&self) -> String {

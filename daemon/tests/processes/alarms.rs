@@ -4,9 +4,8 @@ use protocol::Mode;
 use serde_json::{Value, json};
 
 use crate::harness::users::{DENIED, Login, base64};
+use crate::harness::values::NO_SPACE;
 use crate::harness::{Cluster, http, succeeds, until};
-
-const NO_SPACE: &str = "etcdserver: mvcc: database space exceeded";
 
 fn alarm(login: &Login, action: &str, kind: &str) -> Result<Value, String> {
     let mut answer = login.post("maintenance/alarm", json!({"action": action, "memberID": 123, "alarm": kind}))?;

@@ -196,16 +196,18 @@ async fn a_snapshot_is_transferred_once_its_sender_can_read_and_its_receiver_can
     cluster.until_voting(2).await;
     cluster.kill(&[2]).await;
     until("the others serve", async || cluster.client(0).await.put("key", "").await.is_ok()).await;
-    for _ in 0..3 {
-        put_all(&cluster, 0).await;
-    }
+    put_all(&cluster, 0).await;
+    cluster.outrun_log().await;
     senders.fail(&[Call::Read], &cluster.path("*.snap"), Errno::IO);
     cluster.start_on(2, &receiver);
     until("a sender has failed", async || senders.failures() > 0).await;
-    for call in [Call::Write, Call::Read, Call::Sync] {
-        receiver.fail(&[call], &cluster.data(2).join("incoming"), Errno::IO);
-        senders.heal();
-        until("the receiver has failed", async || receiver.failures() > 0).await;
+    // The manifest arrives as `incoming`, and each value file as `incoming-part`.
+    for file in ["incoming-part", "incoming"] {
+        for call in [Call::Write, Call::Read, Call::Sync] {
+            receiver.fail(&[call], &cluster.data(2).join(file), Errno::IO);
+            senders.heal();
+            until("the receiver has failed", async || receiver.failures() > 0).await;
+        }
     }
     receiver.heal();
     holds_all(&cluster, 2).await;

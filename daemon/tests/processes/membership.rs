@@ -16,6 +16,8 @@ async fn replace_every_member(mode: Mode, most: usize) {
     lower_priority();
     let mut cluster = Cluster::of(3, mode).with_frequent_snapshots().start().await;
     cluster.client(0).await.put("first", "from the founders").await.unwrap();
+    cluster.until_serving().await;
+    cluster.outrun_log().await;
     let workload = Workload::start(&cluster).await;
     workload.progress(&cluster, "at first").await;
     for through in 2..most - 1 {

@@ -54,7 +54,6 @@ async fn a_member_with_a_flipped_bit_in_its_log_regains_its_vote() {
 
 #[tokio::test]
 async fn a_late_member_catches_up_by_snapshot_without_an_election() {
-    const SAVED: &str = "epiraft_snapshots_saved_total";
     for mode in Mode::ALL {
         eprintln!("mode {mode}");
         let mut cluster = Cluster::of(3, mode).with_frequent_snapshots().start().await;
@@ -64,9 +63,7 @@ async fn a_late_member_catches_up_by_snapshot_without_an_election() {
         let (late, term) = ((leader + 1) % 3, cluster.metric(leader, "epiraft_term"));
         cluster.kill(&[late]).await;
         cluster.client(leader).await.put("missed", "by one").await.unwrap();
-        for member in cluster.running() {
-            cluster.until_counted(member, SAVED, cluster.metric(member, SAVED).unwrap() + 3.0).await;
-        }
+        cluster.outrun_log().await;
         cluster.start(late);
         workload.progress(&cluster, "after catching up").await;
         assert!(cluster.metric(late, "epiraft_snapshots_received_total") >= Some(1.0));

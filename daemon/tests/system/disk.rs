@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use protocol::Mode;
 
+use crate::harness::values::{NO_SPACE, Values};
 use crate::harness::{Cluster, epiraft, finish, succeeds, until};
 use crate::namespace::{Namespace, isolated};
 use crate::tool;
@@ -41,6 +42,7 @@ async fn fill_and_free(namespace: Namespace, size: usize) {
 
     // The current log segment is preallocated, so some writes still succeed.
     let (mut client, mut acknowledged, mut numbers) = (cluster.client((full + 1) % size).await, Vec::new(), 0..);
+    let mut padder = client.clone();
     let mut write = async || {
         let number = numbers.next().unwrap();
         let succeeded = client.put(&number.to_string(), &value(number)).await.is_ok();
@@ -48,13 +50,17 @@ async fn fill_and_free(namespace: Namespace, size: usize) {
         succeeded
     };
     until("the log finds the disk full", async || {
-        write().await;
+        // A lone member refuses puts once it has seen how full its disk is, but a delete still goes into the log.
+        if !write().await {
+            let _ = padder.pad_log().await;
+        }
         cluster.metric(full, "epiraft_disk_full") == Some(1.0)
     })
     .await;
     assert!(cluster.metric(full, "epiraft_snapshot_failures_total") > Some(0.0));
     if size == 1 {
-        assert!(!write().await, "a write was acknowledged with no disk to hold it");
+        let is_acknowledged = write().await || padder.pad_log().await.is_ok();
+        assert!(!is_acknowledged, "a write was acknowledged with no disk to hold it");
     } else {
         until("another member leads", async || cluster.leader().await != full).await;
         until("the others serve", &mut write).await;
@@ -88,6 +94,34 @@ fn a_lone_member_waits_out_a_full_disk() {
 #[test]
 fn a_leader_with_a_full_disk_hands_over_and_recovers() {
     isolated(async |namespace| fill_and_free(namespace, 3).await);
+}
+
+/// The member has the default settings, because an operator with a small disk has no reason to change them.
+#[test]
+fn puts_are_refused_before_the_disk_fills_and_are_taken_again_after_deletes_and_a_compaction() {
+    isolated(async |namespace| {
+        let mut cluster = Cluster::of(1, Mode::Tree).init().await;
+        namespace.small_disk(&cluster.data(0), 256).await;
+        cluster.start(0);
+        cluster.until_serving().await;
+        let mut client = cluster.client(0).await;
+        let (keys, status) = Values::new(4096, 64 << 10).try_write(&mut client).await.unwrap_err();
+        assert_eq!(status.message(), NO_SPACE, "after {keys} keys");
+        assert!(keys >= 1024, "only {keys} values of 64 KiB fit into 256 MiB");
+        cluster.until_logged(0, &["WARN", "NOSPACE", "the disks of n0 are nearly full"]).await;
+        Values::new(keys, 64 << 10).assert_held(&cluster, 0).await;
+
+        client.delete_and_compact(100..keys).await;
+        until("a put is taken", async || client.put("again", "yes").await.is_ok()).await;
+        let later = Values::new(512, 64 << 10).in_round(1);
+        until("there is room for many puts", async || later.try_write(&mut client).await.is_ok()).await;
+        assert_eq!(cluster.metric(0, "epiraft_snapshot_failures_total"), Some(0.0));
+        assert!(!cluster.log(0).contains("the disk is full"));
+        cluster.crash_and_restart(0).await;
+        later.assert_held(&cluster, 0).await;
+        cluster.kill(&[0]).await;
+        namespace.unmount(&cluster.data(0)).await;
+    });
 }
 
 #[test]

@@ -4,6 +4,8 @@
 mod harness;
 
 mod auth;
+mod catch_up;
+mod cgroup;
 mod clock;
 mod commands;
 mod company_ca;
@@ -14,7 +16,9 @@ mod gigabyte;
 mod go_client;
 mod greedy_clients;
 mod libraries;
+mod long_link;
 mod low_bandwidth;
+mod memory_cap;
 mod migration;
 mod monitoring;
 mod namespace;

@@ -191,6 +191,7 @@ fn a_snapshot_crosses_a_lossy_path_with_a_small_mtu() {
         for (key, value) in &entries {
             writer.put(key, value).await.unwrap();
         }
+        cluster.outrun_log().await;
         network.limit_mtu_and_drop(1280, 15).await;
         cluster.start(late);
         let mut reader = cluster.client(late).await;

@@ -12,12 +12,20 @@ use serde_json::Value;
 
 use self::releases::{FIRST, PREVIOUS, Release};
 use crate::harness::folders::checksums;
+use crate::harness::values::{find_value, value_files};
 use crate::harness::workload::Workload;
 use crate::harness::{Cluster, eventually, finish, succeeds, throughout, until};
 
 const RELEASE: &str = env!("CARGO_PKG_VERSION");
 const LEVEL: &str = "epiraft_feature_level";
 const NEWEST: u16 = Level::NEWEST.0;
+
+/// The lengths of the values that the old release is given. A value of more than 64 bytes moves to a value file.
+const LENGTHS: [usize; 5] = [64, 65, 1000, 100_000, 300];
+
+fn value_of(length: usize) -> String {
+    (length..).flat_map(|number| number.to_string().into_bytes()).take(length).map(char::from).collect()
+}
 
 /// Which binary a member runs.
 #[derive(Clone, Copy)]
@@ -40,6 +48,10 @@ impl Rollout {
         let cluster =
             Cluster::of(3, Mode::Tree).founded_by(&old.binary()).with_frequent_snapshots().start_voting().await;
         cluster.client(0).await.put("first", "from the old release").await.unwrap();
+        // The large value causes a snapshot, so the values come from both a snapshot and the log.
+        for length in LENGTHS {
+            cluster.client(0).await.put(&format!("long{length}"), &value_of(length)).await.unwrap();
+        }
         let workload = Workload::start(&cluster).await;
         workload.progress(&cluster, "at first").await;
         Self { workload, cluster, old }
@@ -67,6 +79,7 @@ impl Rollout {
     async fn is_held_by(&self, holder: usize) {
         let (cluster, next) = (&self.cluster, (self.old.level + 1).to_string());
         throughout(async || assert_eq!(cluster.metric(0, LEVEL), Some(self.old.level.into()))).await;
+        assert!(cluster.all().all(|member| value_files(&cluster.data(member)).is_empty()), "a folder migrated early");
         until(&format!("`level` names n{holder} alone"), async || {
             let (code, output) = finish(&mut cluster.ask(0, &["level", "--require", &next]), "").await;
             assert_eq!(code, Some(1), "{output}");
@@ -99,6 +112,12 @@ impl Rollout {
         for member in self.cluster.all() {
             self.cluster.until_counted(member, &format!(r#"epiraft_history_info{{history="{history}"}}"#), 1.0).await;
             assert_eq!(self.cluster.read(member, "first").await.as_deref(), Some("from the old release"));
+            for length in LENGTHS {
+                let (data, value) = (self.cluster.data(member), value_of(length));
+                until("the value is in a value file", async || find_value(&data, value.as_bytes()).is_some()).await;
+                let found = self.cluster.read(member, &format!("long{length}")).await;
+                assert!(found == Some(value), "the value of {length} bytes has changed at n{member}");
+            }
         }
         assert_eq!(self.cluster.total("epiraft_state_disagreements_total"), 0.0);
         self.workload.check().await;
@@ -145,6 +164,21 @@ async fn upgrade_with_a_step_back(old: Release) {
     cluster.all().for_each(|member| fs::remove_dir_all(cluster.data(member)).unwrap());
     cluster.start_each(&[0, 1, 2]);
     cluster.stays_leaderless(&[0, 1, 2]).await;
+}
+
+/// `snapshot restore` writes value files, which the previous release cannot read.
+#[tokio::test]
+async fn a_restored_cluster_that_is_held_at_the_previous_level_can_step_back() {
+    let source = Cluster::of(1, Mode::Tree).start().await;
+    source.client(0).await.put("long", &value_of(1000)).await.unwrap();
+    succeeds(&mut source.command("snapshot save backup")).await;
+    let mut cluster = Cluster::of(1, Mode::Tree).restored_from(&source.path("backup")).init().await;
+    cluster.start_as(0, cluster.run_command(0).env("EPIRAFT_MAX_FEATURE_LEVEL", PREVIOUS.level.to_string()));
+    cluster.until_serving().await;
+    until("it has no value file", async || value_files(&cluster.data(0)).is_empty()).await;
+    cluster.stop(&[0], Signal::TERM).await;
+    cluster.start_as(0, &mut cluster.run_command_of(&PREVIOUS.binary(), 0));
+    assert!(cluster.read(0, "long").await == Some(value_of(1000)));
 }
 
 #[tokio::test]
