@@ -108,7 +108,7 @@ fn one_seed_gives_one_run() {
 fn the_random_faults_reach_forks_duplicates_upgrades_leases_and_watches() {
     let plan = |seed| Plan { seed, members: [1, 3][seed as usize % 2], mode: Mode::Tree, bug: None };
     type Reached = fn(&Summary) -> bool;
-    let reached: [(&str, Reached); 11] = [
+    let reached: [(&str, Reached); 14] = [
         ("a wreck", |run| run.unsurvivable),
         ("a rise in level", |run| run.raised_level),
         ("a lapse", |run| run.log_regressions > 0),
@@ -120,10 +120,13 @@ fn the_random_faults_reach_forks_duplicates_upgrades_leases_and_watches() {
         ("a watch", |run| run.watched_changes > 0),
         ("a suspected leader", |run| run.suspicions > 0),
         ("a partial count", |run| run.partial_counts > 0),
+        ("a merge of value files", |run| run.merged_bytes > 0),
+        ("a repaired value", |run| run.repaired_values > 0),
+        ("entries that are read from disk for a peer", |run| run.log_reads > 0),
     ];
     let mut left = Vec::from(reached);
     for seed in 0..3000 {
-        let run = chaos::run(plan(seed)).unwrap();
+        let run = chaos::run(plan(seed)).unwrap_or_else(|violation| panic!("{:?}: {violation}", plan(seed)));
         left.retain(|(_, shows)| !shows(&run));
         if left.is_empty() {
             return;

@@ -82,8 +82,27 @@ pub fn in_modes(
     adjust: impl Fn(&mut Setup),
     scenario: impl Fn(Cluster, MemberId) -> Outcome,
 ) {
+    with_seeds(if members > 20 { 1 } else { 4 }, modes, members, adjust, scenario);
+}
+
+/// Like [`in_modes`] in all modes, with one seed, for a scenario that moves much data.
+pub fn once_in_every_mode(
+    members: usize,
+    adjust: impl Fn(&mut Setup),
+    scenario: impl Fn(Cluster, MemberId) -> Outcome,
+) {
+    with_seeds(1, &Mode::ALL, members, adjust, scenario);
+}
+
+fn with_seeds(
+    seeds: u64,
+    modes: &[Mode],
+    members: usize,
+    adjust: impl Fn(&mut Setup),
+    scenario: impl Fn(Cluster, MemberId) -> Outcome,
+) {
     for &mode in modes {
-        for seed in 0..if members > 20 { 1 } else { 4 } {
+        for seed in 0..seeds {
             let mut setup = Setup::new(seed, members, mode);
             adjust(&mut setup);
             serving(setup)

@@ -1,15 +1,28 @@
 //! Trimming the log, and catching up by snapshot when the needed entries have been trimmed.
 
 use epiraft_sim::{Cluster, Conditions, Setup};
-use protocol::{Index, MemberId, Mode};
+use protocol::{Index, Level, MemberId, Mode};
 
-use crate::scenarios::{all_but, in_modes, load, millis, seconds};
+use crate::saved_store::give_newer_state;
+use crate::scenarios::{Outcome, all_but, in_modes, load, millis, seconds};
 
 pub fn small_log(setup: &mut Setup) {
     (setup.settings.snapshot_after_bytes, setup.settings.scale_snapshot_interval) = (4096, false);
 }
 
-fn caught_up(member: MemberId) -> impl Fn(&Cluster) -> bool {
+/// Runs a scenario in every mode: with whole snapshots below feature level 6, and then with checkpoints.
+fn in_both_formats(members: usize, adjust: impl Fn(&mut Setup), scenario: impl Fn(Cluster, MemberId) -> Outcome) {
+    for level in [Level::FAILOVER, Level::NEWEST] {
+        println!("at feature level {level}");
+        let at_level = |setup: &mut Setup| {
+            adjust(setup);
+            setup.max_level = level;
+        };
+        in_modes(&Mode::ALL, members, at_level, &scenario);
+    }
+}
+
+pub fn caught_up(member: MemberId) -> impl Fn(&Cluster) -> bool {
     move |cluster| cluster.applied(member) == Some(cluster.committed())
 }
 
@@ -19,7 +32,7 @@ fn a_late_member_gets_its_snapshot_from_a_follower_in_its_zone() {
         small_log(setup);
         setup.members.iter_mut().zip(1..).for_each(|(member, id)| member.zone = Some((id % 2).to_string()));
     };
-    in_modes(&Mode::ALL, 6, zoned, |mut cluster, leader| {
+    in_both_formats(6, zoned, |mut cluster, leader| {
         let (late, campaigns) = (all_but(&cluster, &[leader])[0], cluster.trace.campaigns);
         cluster.kill(late);
         load(&mut cluster, leader, millis(10), seconds(2))?;
@@ -42,8 +55,8 @@ fn a_late_member_gets_its_snapshot_from_a_follower_in_its_zone() {
 }
 
 #[test]
-fn by_default_a_member_saves_a_snapshot_only_once_its_log_is_as_large_as_its_state() {
-    let thrifty = |setup: &mut Setup| setup.settings.snapshot_after_bytes = 4096;
+fn below_level_6_a_member_by_default_saves_a_snapshot_only_once_its_log_is_as_large_as_its_state() {
+    let thrifty = |setup: &mut Setup| (setup.settings.snapshot_after_bytes, setup.max_level) = (4096, Level::FAILOVER);
     in_modes(&[Mode::Tree], 3, thrifty, |mut cluster, leader| {
         let late = all_but(&cluster, &[leader])[0];
         cluster.kill(late);
@@ -65,12 +78,12 @@ fn by_default_a_member_saves_a_snapshot_only_once_its_log_is_as_large_as_its_sta
 
 #[test]
 fn a_transfer_that_outlasts_the_log_ends_without_a_loop() {
-    in_modes(&Mode::ALL, 3, small_log, |mut cluster, leader| {
+    in_both_formats(3, small_log, |mut cluster, leader| {
         let late = all_but(&cluster, &[leader])[0];
         cluster.kill(late);
         load(&mut cluster, leader, millis(5), seconds(2))?;
-        // The transfer takes about 25 chunks of 200 ms each. Meanwhile the clients write four times the amount that
-        // triggers a trim.
+        // The transfer takes about six round trips of 200 ms each. Meanwhile the clients write several times the amount
+        // that triggers a trim.
         cluster.members().into_iter().for_each(|peer| cluster.network.set_delay(late, peer, millis(100)));
         cluster.start(late)?;
         let before = cluster.committed();
@@ -83,7 +96,7 @@ fn a_transfer_that_outlasts_the_log_ends_without_a_loop() {
 
 #[test]
 fn heavy_loss_slows_a_transfer_and_does_not_stop_it() {
-    in_modes(&Mode::ALL, 3, small_log, |mut cluster, leader| {
+    in_both_formats(3, small_log, |mut cluster, leader| {
         let late = all_but(&cluster, &[leader])[0];
         cluster.kill(late);
         load(&mut cluster, leader, millis(5), seconds(2))?;
@@ -95,7 +108,7 @@ fn heavy_loss_slows_a_transfer_and_does_not_stop_it() {
 
 #[test]
 fn a_source_whose_snapshot_is_corrupt_takes_a_new_one() {
-    in_modes(&Mode::ALL, 3, small_log, |mut cluster, leader| {
+    in_both_formats(3, small_log, |mut cluster, leader| {
         let late = all_but(&cluster, &[leader])[0];
         cluster.kill(late);
         load(&mut cluster, leader, millis(10), seconds(1))?;
@@ -110,7 +123,7 @@ fn a_source_whose_snapshot_is_corrupt_takes_a_new_one() {
 #[test]
 fn the_only_source_takes_a_new_snapshot_when_it_cannot_read_its_own() {
     for kept_bytes in [0, 5000] {
-        in_modes(&Mode::ALL, 3, small_log, |mut cluster, leader| {
+        in_both_formats(3, small_log, |mut cluster, leader| {
             let [late, other] = all_but(&cluster, &[leader])[..] else { unreachable!() };
             cluster.kill(late);
             load(&mut cluster, leader, millis(10), seconds(1))?;
@@ -124,15 +137,12 @@ fn the_only_source_takes_a_new_snapshot_when_it_cannot_read_its_own() {
 
 #[test]
 fn a_snapshot_of_a_newer_format_is_passed_over_for_another_peers() {
-    in_modes(&Mode::ALL, 3, small_log, |mut cluster, leader| {
+    in_both_formats(3, small_log, |mut cluster, leader| {
         let [late, upgraded] = all_but(&cluster, &[leader])[..] else { unreachable!() };
         cluster.kill(late);
         load(&mut cluster, leader, millis(10), seconds(1))?;
-        cluster.tamper(upgraded, ".snap", |file| {
-            file[8] = 2;
-            let checksum = crc32fast::hash(&file[..12]);
-            file[12..16].copy_from_slice(&checksum.to_le_bytes());
-        });
+        // The source runs this release too, and would refuse to send a file with a higher format in its header.
+        cluster.tamper(upgraded, ".snap", give_newer_state);
         cluster.start(late)?;
         cluster.run_until("it catches up", seconds(5), caught_up(late))?;
         assert!(cluster.trace.sent.contains_key(&(upgraded, "chunk")));
@@ -147,7 +157,7 @@ fn a_snapshot_that_met_a_full_disk_is_taken_later() {
         small_log(setup);
         setup.snapshot_time = millis(100);
     };
-    in_modes(&Mode::ALL, 3, slow, |mut cluster, leader| {
+    in_both_formats(3, slow, |mut cluster, leader| {
         let follower = all_but(&cluster, &[leader])[0];
         cluster.write_bytes(leader, 5000);
         cluster.run_until("it is applied", seconds(1), |cluster| cluster.is_saving(follower))?;
@@ -157,6 +167,34 @@ fn a_snapshot_that_met_a_full_disk_is_taken_later() {
         cluster.set_disk_full(follower, false);
         load(&mut cluster, leader, millis(500), seconds(6))?;
         assert!(cluster.log_base(follower).0 > 0);
+        Ok(())
+    });
+}
+
+#[test]
+fn a_folder_gets_value_files_only_once_the_level_has_risen_and_a_late_member_then_catches_up() {
+    let held_back = |setup: &mut Setup| {
+        small_log(setup);
+        setup.max_level = Level::FAILOVER;
+    };
+    in_modes(&Mode::ALL, 3, held_back, |mut cluster, leader| {
+        load(&mut cluster, leader, millis(10), millis(500))?;
+        cluster.setup.max_level = Level::NEWEST;
+        for member in cluster.members() {
+            cluster.run_for(seconds(2))?;
+            assert!(cluster.members().into_iter().all(|id| cluster.file_names(id, ".values").is_empty()));
+            cluster.kill(member);
+            cluster.start(member)?;
+            cluster.expect_service(&cluster.members(), seconds(10))?;
+        }
+        cluster.run_until("every folder is migrated", seconds(5), |cluster| {
+            cluster.members().into_iter().all(|id| cluster.file_bytes(id, ".values") > cluster.file_bytes(id, ".snap"))
+        })?;
+        let late = cluster.members()[0];
+        cluster.empty_disk(late);
+        cluster.start(late)?;
+        cluster.expect_service(&cluster.members(), seconds(10))?;
+        assert!(cluster.file_bytes(late, ".values") > 50 * 256 && cluster.unreadable_values(late) == 0);
         Ok(())
     });
 }
