@@ -73,6 +73,11 @@ fn mutated_snapshots_cause_no_panic_or_large_allocation() {
 }
 
 #[test]
+fn mutated_checkpoints_cause_no_panic_or_large_allocation() {
+    survives_mutations(&checks::checkpoint::seeds(), checks::checkpoint::check);
+}
+
+#[test]
 fn mutated_etcd_files_cause_no_panic_or_large_allocation() {
     survives_mutations(&checks::etcd::seeds(), checks::etcd::check);
 }
@@ -112,8 +117,9 @@ fn the_limit_notices_a_large_allocation() {
 #[test]
 #[ignore = "writes valid inputs for the fuzz targets to start from"]
 fn write_corpus() {
-    use checks::{etcd, frames, segment, snapshot};
+    use checks::{checkpoint, etcd, frames, segment, snapshot};
     for (target, seeds) in [
+        ("checkpoint", checkpoint::seeds()),
         ("etcd", etcd::seeds()),
         ("frames", frames::seeds()),
         ("segment", segment::seeds()),

@@ -2,9 +2,11 @@
 //! share them. Each public module has a function `seeds`, which returns valid inputs, and a function `check`, which
 //! panics on a violation and returns whether the input was accepted.
 
+pub mod checkpoint;
 mod cluster;
 pub mod etcd;
 pub mod frames;
+mod memory_folder;
 pub mod segment;
 pub mod snapshot;
 
