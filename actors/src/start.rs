@@ -9,7 +9,7 @@ use bytesize::ByteSize;
 use metrics::Metrics;
 use protocol::{Capacity, Claims, Founding, Level, Origin, Settings, Time, consistency};
 use protocol::{FolderId, InvalidMembers, InvalidSetting, LocalMember, Machines, Member, Membership};
-use storage::{Checkpoints, Folder, Layout, Opened, SavedClock, Transfers};
+use storage::{Checkpoints, Folder, Opened, SavedClock, Transfers};
 
 use crate::applier::ApplierActor;
 use crate::applier::change_log::ChangeLog;
@@ -18,6 +18,7 @@ use crate::election::{self, ElectionActor};
 use crate::host::actor::{Host, mailbox};
 use crate::host::effect_runner::EffectRunner;
 use crate::io::clocks;
+use crate::io::disk_plan::DiskPlan;
 use crate::io::links::Links;
 use crate::io::membership::{self, MembershipHooks};
 use crate::io::saver::Saver;
@@ -166,6 +167,9 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     let saved_clock = SavedClock::read(&mut folder).map_err(|cause| unusable(cause.into()))?;
     let store_settings = options.store;
     let Options { name, cluster, origin, write_served_marker, max_level, client_url, settings, metrics, .. } = options;
+    let disk_bytes = folder.space().ok().map(|(_, size)| size).filter(|&size| size > 0);
+    let disk_plan = DiskPlan::new(&settings, disk_bytes);
+    let settings = Settings { max_log_bytes: disk_plan.max_log_bytes, ..settings };
 
     let (term, applied, state) = (recovered.ballot.term, recovered.commit, state.unwrap_or_default());
     let began_with_current_auth = apply::has_current_auth(&recovered, folder_id);
@@ -248,9 +252,10 @@ pub fn start(options: Options) -> Result<Node, StartError> {
     let transfers = Transfers::new(snapshots.clone(), &log, CHUNK_BYTES);
     let saver = Saver {
         values: snapshots.values().clone(),
-        checkpoints: Checkpoints::new(snapshots, Layout::default(), store_settings.scrub_interval),
+        checkpoints: Checkpoints::new(snapshots, disk_plan.layout, store_settings.scrub_interval),
         folder: folder.clone(),
         settings: settings.clone(),
+        reserve: disk_plan.reserve,
         capacity,
         mailboxes: mailboxes.clone(),
         shared: shared.clone(),

@@ -98,10 +98,11 @@ impl Error {
             Self::TooManyComparedKeys => (Code::InvalidArgument, "txn request compares too many keys", "too_large"),
             Self::ResponseTooLarge => (Code::OutOfRange, "txn was applied, but its response is too large", "too_large"),
             Self::NoSpace => (Code::ResourceExhausted, "mvcc: database space exceeded", "no_space"),
-            // The code makes a client repeat a read or a watch at another member. A write has been applied by then.
+            // The code makes a client repeat a read or a watch at another member. A write that only needs the value
+            // for its response has been applied by then.
             Self::UnreadableValue => (
                 Code::Unavailable,
-                "this member cannot read a stored value for the response; a write in the request may have been applied",
+                "this member cannot read a stored value that the request needs; a write in the request may have been applied",
                 "unreadable",
             ),
             Self::Corrupt => (Code::DataLoss, "corrupt cluster", "corrupt"),

@@ -1,6 +1,7 @@
 //! The network and the disk, as the actors reach them.
 
 pub mod clocks;
+pub mod disk_plan;
 pub mod links;
 pub mod membership;
 pub mod saver;

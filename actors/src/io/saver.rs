@@ -8,7 +8,7 @@ use std::time::{Duration, Instant, SystemTime};
 use bytesize::ByteSize;
 use protocol::message::ValueReply;
 use protocol::{Capacity, Settings, SnapshotHeader, SnapshotOutcome, replication};
-use storage::{Checkpoints, Folder, Layout, Saving};
+use storage::{Checkpoints, Folder, Saving};
 
 use crate::shared::mailboxes::Mailboxes;
 use crate::shared::state::Shared;
@@ -17,8 +17,6 @@ use crate::shared::warnings::WarningLimiter;
 /// The time between two rounds of maintenance, and that time while damage is being looked for or repaired.
 const INTERVAL: Duration = Duration::from_secs(1);
 const BUSY_INTERVAL: Duration = Duration::from_millis(100);
-/// The space that is reserved for checkpoints and merges is at most the size of the disk divided by this number.
-const RESERVE_DIVISOR: u64 = 10;
 
 pub enum Job {
     Save(SnapshotHeader, Box<Saving>),
@@ -31,6 +29,8 @@ pub struct Saver {
     pub values: Arc<kv::Values>,
     pub folder: Folder,
     pub settings: Settings,
+    /// The disk space that must stay free.
+    pub reserve: u64,
     /// What Replication was last told that this member can hold.
     pub capacity: Capacity,
     pub mailboxes: Arc<Mailboxes>,
@@ -134,12 +134,10 @@ impl Saver {
         if maintained.is_busy { BUSY_INTERVAL } else { INTERVAL }
     }
 
-    /// Tells the cluster when the disk has only the space left that freeing space needs: the log until the next
-    /// checkpoint, that checkpoint, and one merge.
+    /// Tells the cluster when the disk has only the space left that freeing space needs.
     fn check_disk(&mut self) {
-        let Ok((free, size)) = self.folder.space() else { return };
-        let (Layout { file_bytes, merge_bytes }, health) = (Layout::default(), &self.shared.health);
-        let reserve = (2 * self.settings.max_log_bytes as u64 + merge_bytes + file_bytes).min(size / RESERVE_DIVISOR);
+        let Ok((free, _)) = self.folder.space() else { return };
+        let (reserve, health) = (self.reserve, &self.shared.health);
         self.shared.metrics.disk_free.set(free.try_into().unwrap_or(i64::MAX));
         // The log writer then deletes the segments that it keeps for peers, so those count as free.
         health.set_low_on_disk(free < 2 * reserve);
@@ -151,8 +149,9 @@ impl Saver {
         self.mailboxes.replication.post(replication::Input::Capacity(self.capacity));
         if is_short {
             tracing::warn!(
-                "the disk of the data folder has {} free, and checkpoints and merges need {}. Puts are refused with \
-                 NOSPACE while half of the voters are this short of space. Free some space, or delete keys and compact",
+                "the disk of the data folder has {} free, and checkpoints and merges need {}. From feature level 6 \
+                 on, puts are refused with NOSPACE while half of the voters are this short of space. Free some space, \
+                 or delete keys and compact",
                 ByteSize(free),
                 ByteSize(reserve)
             );

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use actors::Node;
 use kv::{AlarmKind, Command, Revision, Store};
+use protocol::Level;
 
 /// How often the leader checks whether a compaction is due.
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
@@ -18,6 +19,9 @@ const SAMPLES: u32 = 30;
 /// that arrive between two checks. The margin never exceeds half of the space that the live data leaves: with 600 MiB
 /// left, it is 300 MiB.
 const QUOTA_MARGIN: u64 = 512 << 20;
+
+/// Fewer bytes of unreadable versions than this are left for the next compaction to free.
+const WORTH_FREEING: u64 = 64 << 10;
 
 /// How much history to keep.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,13 +34,21 @@ pub struct Retention {
     pub age: Duration,
     /// The most bytes that history may take when it is kept because of `age`.
     pub recent_bytes: u64,
+    /// The same limit for a cluster below feature level 6, whose members hold all history in memory.
+    pub recent_bytes_in_memory: u64,
 }
 
 impl Default for Retention {
     fn default() -> Self {
         // The age is well above what Kubernetes needs: it compacts every 5 minutes, to the revision of 5 minutes
         // before.
-        Self { revisions: Some(100_000), bytes: 512 << 20, age: Duration::from_secs(30 * 60), recent_bytes: u64::MAX }
+        Self {
+            revisions: Some(100_000),
+            bytes: 512 << 20,
+            age: Duration::from_secs(30 * 60),
+            recent_bytes: u64::MAX,
+            recent_bytes_in_memory: u64::MAX,
+        }
     }
 }
 
@@ -71,11 +83,18 @@ impl Timeline {
     }
 }
 
+/// Returns the next command that frees what the changes at the compaction revision replaced, if that is worth an entry.
+fn next_to_free(store: &Store, skipped: Option<u64>) -> Option<Command> {
+    store.next_to_free(skipped).filter(|_| store.size() - store.size_in_use() >= WORTH_FREEING)
+}
+
 impl Retention {
     /// Proposes compactions whenever this member leads and the history exceeds its limits. It runs until the future is
     /// dropped.
     pub async fn enforce(self, node: Node, quota_bytes: u64) {
         let (mut timeline, mut has_warned) = (Timeline::new(self.age), false);
+        // The compaction revision for which this member last proposed a `FreeReplaced`, and that command's position.
+        let mut freed = None;
         loop {
             // A follower takes samples too, because it may become the leader.
             let old = timeline.record(Instant::now(), node.store().revision());
@@ -83,6 +102,10 @@ impl Retention {
                 continue;
             }
             let command = self.next_command(&node.store(), (quota_bytes, node.room().index_limit()), old);
+            let has_value_files = node.members().level() >= Level::RELEASE_0_6;
+            let compacted = node.store().compacted();
+            let skipped = freed.filter(|&(revision, _)| revision == compacted).map(|(_, skipped)| skipped);
+            let command = command.or_else(|| next_to_free(&node.store(), skipped).filter(|_| has_value_files));
             if matches!(command, Some(Command::Compact(revision)) if revision > old)
                 && !std::mem::replace(&mut has_warned, true)
             {
@@ -92,10 +115,13 @@ impl Retention {
                 );
             }
             let principal = node.store().auth().member();
-            let done = match command {
-                Some(command) => node.write_by(&command, &principal).await.is_ok_and(|outcome| outcome.result.is_ok()),
+            let done = match &command {
+                Some(command) => node.write_by(command, &principal).await.is_ok_and(|outcome| outcome.result.is_ok()),
                 None => false,
             };
+            if let (true, Some(Command::FreeReplaced { skipped })) = (done, command) {
+                freed = Some((compacted, skipped));
+            }
             if !done {
                 tokio::time::sleep(CHECK_INTERVAL).await;
             }
@@ -129,10 +155,13 @@ impl Retention {
             None if held > window.saturating_add(window / 10) => window,
             None => held,
         };
+        // The cluster has a limit on the index from feature level 6 on.
+        let recent_bytes =
+            if index_limit.is_some() { self.recent_bytes } else { self.recent_bytes.min(self.recent_bytes_in_memory) };
         let recent = if self.age.is_zero() { 0 } else { store.revision().abs_diff(old) };
         let keep = keep
             .max(recent)
-            .min(within(self.recent_bytes.min(free_quota - QUOTA_MARGIN.min(free_quota / 2))).unwrap_or(held));
+            .min(within(recent_bytes.min(free_quota - QUOTA_MARGIN.min(free_quota / 2))).unwrap_or(held));
         // Each old version also has its place in the index, where history may use three quarters of what the live keys leave.
         let history = store.index_history_size();
         let free_index = index_limit.map(|limit| limit.saturating_sub(store.index_size() - history) / 4 * 3);
@@ -148,8 +177,13 @@ impl Retention {
 mod tests {
     use super::*;
 
-    const BY_COUNT: Retention =
-        Retention { revisions: Some(1000), bytes: 1 << 20, age: Duration::ZERO, recent_bytes: u64::MAX };
+    const BY_COUNT: Retention = Retention {
+        revisions: Some(1000),
+        bytes: 1 << 20,
+        age: Duration::ZERO,
+        recent_bytes: u64::MAX,
+        recent_bytes_in_memory: u64::MAX,
+    };
 
     fn overwrite(store: &mut Store, times: usize, value_bytes: usize) {
         let put = Command::put("k".into(), vec![0; value_bytes].into()).encode();

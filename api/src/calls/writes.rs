@@ -1,6 +1,6 @@
 //! The path of a write: the checks that come before the log, the proposal, and the building of the response.
 
-use kv::{Applied, Command, Denial, INLINE_SCAN_KEYS, Principal, Revision, Rights, Store};
+use kv::{Applied, Command, Denial, INLINE_SCAN_KEYS, Principal, Revision, Rights, Store, Wait};
 use metrics::GaugeGuard;
 use prost::Message;
 use protocol::Level;
@@ -37,10 +37,24 @@ impl Service {
             if command.grows() {
                 self.require_room()?;
             }
+            self.check_needed_values(command).await?;
             let outcome = self.node.write_by(command, &principal).await?;
             Ok((outcome.revision, outcome.result?))
         })
         .await
+    }
+
+    /// Refuses a command that compares or keeps a value which this member cannot read. Once such a command is in the log,
+    /// this member can apply nothing until a peer has supplied the value, and a lone member never could again.
+    async fn check_needed_values(&self, command: &Command) -> Result<(), Error> {
+        let may_need = matches!(command, Command::Put(kv::Put { keep_value: true, .. }) | Command::Txn(_));
+        if !may_need || self.node.store().read_needed_values(command, Wait::Never).is_ok() {
+            return Ok(());
+        }
+        let command = command.clone();
+        let read =
+            move |store: &Store| store.read_needed_values(&command, Wait::ForDisk).or(Err(Error::UnreadableValue));
+        self.scans.run(ScanLength::Short, None, read).await
     }
 
     /// Checks that the client may run `command`, and then calls `send` with the client's principal to propose it. It

@@ -188,7 +188,13 @@ impl Storage {
         let HistoryWindow(revisions, age) =
             self.auto_compaction.unwrap_or(HistoryWindow(defaults.revisions, defaults.age));
         let bytes = |defaults| self.max_history_bytes.map_or(defaults, |size| size.0 as u64);
-        Retention { revisions, age, bytes: bytes(defaults.bytes), recent_bytes: bytes(defaults.recent_bytes) }
+        Retention {
+            revisions,
+            age,
+            bytes: bytes(defaults.bytes),
+            recent_bytes: bytes(defaults.recent_bytes),
+            recent_bytes_in_memory: bytes(defaults.recent_bytes_in_memory),
+        }
     }
 }
 

@@ -70,11 +70,11 @@ impl MemoryBudget {
         }
     }
 
-    /// Returns the default retention of history. Recent history may take a quarter of the budget, or the usual limit on
-    /// history if that is more. Below feature level 6 that history is in memory.
+    /// Returns the default retention of history. While that history is in memory, its recent part may take a quarter of
+    /// the budget, or the usual limit on history if that is more.
     pub fn retention(self) -> Retention {
         let defaults = Retention::default();
-        Retention { recent_bytes: defaults.bytes.max(self.0 / 4), ..defaults }
+        Retention { recent_bytes_in_memory: defaults.bytes.max(self.0 / 4), ..defaults }
     }
 }
 

@@ -126,7 +126,16 @@ fn a_priority_is_a_number_or_never() {
 fn storage_can_be_set() {
     let storage = |lines: &str| parse(format!("{SAMPLE}\n[storage]\n{lines}"));
     let set = storage("auto_compaction = 50\nmax_history_bytes = '1KiB'\nsnapshot_after_bytes = '1MiB'").unwrap();
-    assert_eq!(set.retention, Retention { revisions: Some(50), bytes: 1024, age: Duration::ZERO, recent_bytes: 1024 });
+    assert_eq!(
+        set.retention,
+        Retention {
+            revisions: Some(50),
+            bytes: 1024,
+            age: Duration::ZERO,
+            recent_bytes: 1024,
+            recent_bytes_in_memory: 1024
+        }
+    );
     let window =
         |lines| storage(lines).map(|config| (config.retention.revisions, config.retention.age.as_secs())).unwrap();
     assert_eq!([window(""), window("auto_compaction = '2h'")], [(Some(100_000), 1800), (Some(0), 7200)]);

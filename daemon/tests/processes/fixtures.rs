@@ -15,12 +15,13 @@ use crate::harness::{Cluster, succeeds};
 
 const KEYS: usize = 200;
 /// Each release, with the hash of its state and its feature level.
-const VERSIONS: [(&str, &str, Level); 5] = [
+const VERSIONS: [(&str, &str, Level); 6] = [
     ("0.1.0", "7fd14c3ecde3c823", Level(1)),
     ("0.2.0", "c879ffbab401e097", Level(2)),
     ("0.3.0", "ce6af1967a46ca02", Level(3)),
     ("0.4.0", "1c0e7c2e8a2c1bbc", Level(4)),
     ("0.5.0", "ba9e472d36b586ad", Level(5)),
+    ("0.6.0", "a9350af1699f7661", Level(6)),
 ];
 /// The id and the key of two leases. The first lease is in the snapshot, and the second is in the log.
 const LEASES: [(i64, &str); 2] = [(7, "leased early"), (8, "leased late")];
@@ -30,8 +31,10 @@ fn fixture(version: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(version)
 }
 
-fn pair(number: usize) -> (String, String) {
-    (format!("key{number:03}"), format!("value {number}"))
+/// From feature level 6 on, every third value is too long to stay inline.
+fn pair(number: usize, level: Level) -> (String, String) {
+    let copies = if level >= Level::RELEASE_0_6 && number.is_multiple_of(3) { 10 } else { 1 };
+    (format!("key{number:03}"), format!("value {number}").repeat(copies))
 }
 
 fn copy(from: &Path, to: &Path, change: impl Fn(&Path, &mut Vec<u8>)) {
@@ -76,7 +79,7 @@ fn data_folder_opens((version, hash, level): (&str, &str, Level)) {
         assert_eq!(state.get(key.as_bytes()).unwrap().lease, lease);
         assert_eq!(state.time_to_live(lease).unwrap().granted_seconds, LEASE_SECONDS);
     }
-    for (key, value) in (1..KEYS).map(pair) {
+    for (key, value) in (1..KEYS).map(|number| pair(number, level)) {
         assert_eq!(state.get(key.as_bytes()).unwrap().to_key_value().unwrap().value, value);
     }
 
@@ -101,7 +104,7 @@ async fn backup_restores(version: &str, hash: &str, level: Level) {
     assert_eq!(inspected(&backup, "state hash").await, hash);
     let cluster = Cluster::of(1, Mode::Tree).restored_from(&backup).start().await;
     let mut client = cluster.client(0).await;
-    for (number, (key, value)) in (0..KEYS).map(pair).enumerate() {
+    for (number, (key, value)) in (0..KEYS).map(|number| pair(number, level)).enumerate() {
         assert_eq!(client.get(&key).await.unwrap(), (number > 0).then_some(value));
     }
     let mut leases = LeaseClient::new(cluster.channel(0, &Tls::default()).await);
@@ -131,7 +134,7 @@ async fn write() {
     fs::create_dir(&out).expect("a version's fixtures are written once");
     let mut cluster = Cluster::of(1, Mode::Tree).with_frequent_snapshots().start().await;
     let mut client = cluster.client(0).await;
-    for (key, value) in (0..KEYS).map(pair) {
+    for (key, value) in (0..KEYS).map(|number| pair(number, Level::NEWEST)) {
         client.put(&key, &value).await.unwrap();
     }
     succeeds(&mut cluster.ask(0, &["del", "key000"])).await;

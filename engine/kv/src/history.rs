@@ -96,6 +96,11 @@ impl History {
         }
     }
 
+    /// Frees the base version, and returns it. Call it only if a later version is visible at the compaction revision.
+    pub fn free_base(&mut self) -> Option<Arc<Record>> {
+        if std::mem::take(&mut self.has_base) { self.pop_earlier() } else { None }
+    }
+
     /// Returns the changes made to this key at exactly `revision`, oldest first.
     pub fn changes_at(&self, revision: Revision) -> impl Iterator<Item = &Arc<Record>> {
         let earlier = self.earlier.iter().flat_map(move |earlier| {

@@ -16,6 +16,10 @@ impl Sizes {
     pub fn of(record: &Record) -> Self {
         Self { bytes: record.size(), index: record.index_size() }
     }
+
+    pub fn saturating_sub(self, other: Self) -> Self {
+        Self { bytes: self.bytes.saturating_sub(other.bytes), index: self.index.saturating_sub(other.index) }
+    }
 }
 
 impl Add for Sizes {

@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use protocol::{Entry, Index, MAX_BATCH_BYTES, Position};
+use protocol::{Entry, Index, MAX_BATCH_BYTES, Position, Term};
 
 use crate::cursor::Cursor;
 use crate::replay::{Record, records};
@@ -32,6 +32,8 @@ pub(crate) fn is_kept(name: &str) -> bool {
 struct Run {
     first: Index,
     last: Index,
+    /// The term of the entry at `last`. It is unknown if a later batch has replaced the end of this run.
+    last_term: Option<Term>,
     header: Header,
     bytes: Range<usize>,
 }
@@ -50,25 +52,29 @@ impl Catalog {
         *self = Self { before: Some(last), runs: VecDeque::new() };
     }
 
-    /// Notes that the batch at `bytes` of a segment replaces the log from `first` on, and makes it end at `last`.
-    pub fn on_written(&mut self, (first, last): (Index, Index), header: Header, bytes: Range<usize>) {
+    /// Notes that the batch at `bytes` of a segment replaces the log from `first` on, and makes it end at `end`.
+    pub fn on_written(&mut self, (first, end): (Index, Position), header: Header, bytes: Range<usize>) {
+        let (last, last_term) = (end.index, Some(end.term));
         self.runs.truncate(self.runs.partition_point(|run| run.first < first));
         self.before.take_if(|before| before.index >= first);
         match self.runs.back_mut() {
             Some(run) if run.header == header && (run.bytes.end == bytes.end || run.bytes.len() < RUN_BYTES) => {
-                (run.last, run.bytes.end) = (last, bytes.end);
+                (run.last, run.last_term, run.bytes.end) = (last, last_term, bytes.end);
             }
             earlier => {
-                earlier.into_iter().for_each(|run| run.last = Index(first.0 - 1));
-                self.runs.push_back(Run { first, last, header, bytes });
+                if let Some(run) = earlier.filter(|run| run.last >= first) {
+                    (run.last, run.last_term) = (Index(first.0 - 1), None);
+                }
+                self.runs.push_back(Run { first, last, last_term, header, bytes });
             }
         }
     }
 
     /// Forgets the entries of the segments up to `number`.
     pub fn on_removed(&mut self, number: u64) {
-        if self.runs.drain(..self.runs.partition_point(|run| run.header.number <= number)).count() > 0 {
-            self.before = None;
+        let mut removed = self.runs.drain(..self.runs.partition_point(|run| run.header.number <= number));
+        if let Some(Run { last, last_term, .. }) = removed.next_back() {
+            self.before = last_term.map(|term| Position { term, index: last });
         }
     }
 

@@ -6,7 +6,7 @@ use std::io;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use protocol::{Index, Level, Write};
+use protocol::{Index, Level, Position, Write};
 
 use crate::identity::{DAMAGED_PREFIX, Identity, MEMBERSHIP};
 use crate::kept_log::{self, Catalog};
@@ -249,7 +249,8 @@ impl<D: Disk> Log<D> {
         for write in writes {
             match write {
                 Write::Entries { first, entries, .. } if !entries.is_empty() => {
-                    catalog.on_written((*first, first.plus(entries.len() - 1)), self.header, start..self.end);
+                    let last = Position { term: entries[entries.len() - 1].term, index: first.plus(entries.len() - 1) };
+                    catalog.on_written((*first, last), self.header, start..self.end);
                 }
                 Write::Reset(position) => catalog.restart(*position),
                 _ => {}

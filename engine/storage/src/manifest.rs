@@ -77,6 +77,7 @@ impl Manifest {
                 Ok(())
             })?;
         }
-        Store::assemble(&mut &self.summary[..], records).map_err(|cause| Error::damaged(name, cause))
+        // Every byte has passed a checksum by now, so a failure is not damage.
+        Store::assemble(&mut &self.summary[..], records).map_err(|cause| Error::unreadable(name, cause))
     }
 }

@@ -40,6 +40,8 @@ pub(crate) struct ObservedCubic {
     exchanges: [Duration; 4],
     /// How far the smoothed round trip is above the fastest one, which is about how long packets wait in queues.
     queueing: Duration,
+    /// When the first acknowledgement arrived.
+    first_answer: Option<Instant>,
 }
 
 /// Builds an [`ObservedCubic`] for each connection.
@@ -65,13 +67,20 @@ impl ObservedCubic {
 impl ControllerFactory for ObservedFactory {
     fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
         let cubic = self.0.clone().build(now, mtu);
-        Box::new(ObservedCubic { cubic, acknowledged: None, exchanges: [Duration::MAX; _], queueing: Duration::ZERO })
+        Box::new(ObservedCubic {
+            cubic,
+            acknowledged: None,
+            exchanges: [Duration::MAX; _],
+            queueing: Duration::ZERO,
+            first_answer: None,
+        })
     }
 }
 
 impl Controller for ObservedCubic {
     fn on_ack(&mut self, now: Instant, sent: Instant, bytes: u64, app_limited: bool, round_trip: &RttEstimator) {
         self.acknowledged = self.acknowledged.max(Some(sent));
+        self.first_answer.get_or_insert(now);
         self.queueing = round_trip.get().saturating_sub(round_trip.min());
         self.cubic.on_ack(now, sent, bytes, app_limited, round_trip);
     }
@@ -89,7 +98,11 @@ impl Controller for ObservedCubic {
     }
 
     fn on_congestion_event(&mut self, now: Instant, sent: Instant, persistent: bool, lost_bytes: u64) {
-        self.cubic.on_congestion_event(now, sent, persistent, lost_bytes);
+        // A dial loses its first packets while the peer is still starting. Taking that for congestion would end slow start,
+        // and the link would need over a hundred round trips to reach its speed, just when the peer has to catch up.
+        if self.first_answer.is_some_and(|first| sent >= first) {
+            self.cubic.on_congestion_event(now, sent, persistent, lost_bytes);
+        }
     }
 
     fn on_mtu_update(&mut self, mtu: u16) {

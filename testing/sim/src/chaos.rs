@@ -131,6 +131,8 @@ struct Chaos {
     old_level: Level,
     /// Whether faults are allowed to go beyond what the cluster can survive.
     allows_unsurvivable_faults: bool,
+    /// Whether a running member's files were damaged. The member may meet that damage only at a later start.
+    has_rotted: bool,
     /// Whether a fault has gone beyond what the cluster can survive.
     unsurvivable: bool,
 }
@@ -157,6 +159,7 @@ pub fn run_traced(plan: Plan, narrate: bool) -> (Vec<String>, Checked<Summary>) 
         has_limited_bandwidth,
         old_level: if plan.seed % 7 == 4 { Level::INCARNATION } else { Level::FIRST },
         allows_unsurvivable_faults: random.random_bool(0.4),
+        has_rotted: false,
         unsurvivable: false,
         random,
     };
@@ -370,6 +373,7 @@ impl Chaos {
             lines.push(format!("fault {fault:?}: victim n{victim}, other n{other}, span {span:?}"));
         }
         self.changed |= matches!(fault, Fault::Remove);
+        self.has_rotted |= matches!(fault, Fault::RotValues);
         match fault {
             Fault::Kill => cluster.kill(victim),
             Fault::CutPower => cluster.cut_power(victim),
@@ -553,7 +557,9 @@ impl Chaos {
         // A running duplicate may still get its data folder registered before the real member does, so wait for the
         // outcome.
         cluster.run_for(RECOVERY_TIME * u32::from(cluster.is_running(cluster.duplicate_machine())))?;
-        let unsurvivable = self.unsurvivable || cluster.checker.are_raft_checks_off();
+        // The cluster could spare the disk when it was damaged, but may have lost members before the damage was found.
+        let has_lost_needed_disk = self.has_rotted && cluster.trace.refused_folders > 0;
+        let unsurvivable = self.unsurvivable || has_lost_needed_disk || cluster.checker.are_raft_checks_off();
         if unsurvivable {
             cluster.expect_no_unnoticed_fork()?;
         } else {

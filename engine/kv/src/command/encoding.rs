@@ -27,6 +27,7 @@ const COMPACT: u8 = 3;
 const SWEEP: u8 = 4;
 const TXN: u8 = 5;
 const RANGE: u8 = 6;
+const FREE_REPLACED: u8 = 7;
 const GRANT: u8 = 16;
 const REVOKE: u8 = 17;
 const RENEW: u8 = 18;
@@ -73,6 +74,7 @@ impl Command {
             Self::Txn(txn) => output.txn(txn),
             Self::Compact(revision) => output.head(COMPACT, 0).numbers([*revision]),
             Self::Sweep => output.head(SWEEP, 0),
+            Self::FreeReplaced { skipped } => output.head(FREE_REPLACED, 0).numbers([*skipped as i64]),
             Self::Grant { lease, seconds } => output.head(GRANT, 0).numbers([*lease, *seconds]),
             Self::Revoke(lease) => output.head(REVOKE, 0).numbers([*lease]),
             Self::Renew(leases) => output.head(RENEW, 0).length(leases.len()).numbers(leases.iter().copied()),
@@ -119,6 +121,7 @@ impl Command {
             (TXN, 0) => Self::Txn(input.txn(MAX_NESTING)?),
             (COMPACT, 0) => Self::Compact(input.number()?),
             (SWEEP, 0) => Self::Sweep,
+            (FREE_REPLACED, 0) => Self::FreeReplaced { skipped: input.number()? as u64 },
             (GRANT, 0) => Self::Grant { lease: input.number()?, seconds: input.number()? },
             (REVOKE, 0) => Self::Revoke(input.number()?),
             (RENEW, 0) => Self::Renew(input.list(Input::number)?),

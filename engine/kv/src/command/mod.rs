@@ -17,6 +17,12 @@ pub enum Command {
     /// Frees the memory of another portion of the compacted records. Every other command frees a few records too, so
     /// `Sweep` matters mostly on an idle store.
     Sweep,
+    /// Frees the versions that the changes at the compaction revision have replaced. No read or watch can see them, but
+    /// sweeping frees them only after a later compaction, which a cluster that refuses puts may never reach. The
+    /// command handles a portion of those changes, after the first `skipped`. It needs feature level 6.
+    FreeReplaced {
+        skipped: u64,
+    },
     Txn(Txn),
     Grant {
         lease: LeaseId,
@@ -76,6 +82,6 @@ impl Command {
     /// renewal counts as internal because a member merges the keep-alives of many users into one renewal, and has
     /// already authorized each keep-alive.
     pub(crate) fn is_internal(&self) -> bool {
-        matches!(self, Self::Tick(_) | Self::Sweep | Self::Renew(_))
+        matches!(self, Self::Tick(_) | Self::Sweep | Self::FreeReplaced { .. } | Self::Renew(_))
     }
 }

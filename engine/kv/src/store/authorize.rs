@@ -63,9 +63,12 @@ impl Rights<'_> {
             Command::Grant { .. } => Ok(()),
             Command::Revoke(lease) => self.lease(Access::Write, store, *lease),
             Command::Renew(leases) => leases.iter().try_for_each(|&lease| self.lease(Access::Write, store, lease)),
-            Command::Compact(_) | Command::Sweep | Command::Tick(_) | Command::Auth(_) | Command::Alarm { .. } => {
-                self.root()
-            }
+            Command::Compact(_)
+            | Command::Sweep
+            | Command::FreeReplaced { .. }
+            | Command::Tick(_)
+            | Command::Auth(_)
+            | Command::Alarm { .. } => self.root(),
         }
     }
 

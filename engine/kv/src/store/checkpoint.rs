@@ -17,18 +17,14 @@ use crate::{MAX_REVISION, Store};
 pub(crate) struct Journal {
     added: Vector<Arc<Record>>,
     freed: Vector<Arc<Record>>,
-    added_bytes: u64,
-    freed_bytes: u64,
 }
 
 impl Journal {
     pub fn on_added(&mut self, record: &Arc<Record>) {
-        self.added_bytes += record.size();
         self.added.push_back(record.clone());
     }
 
     pub fn on_freed(&mut self, record: &Arc<Record>) {
-        self.freed_bytes += record.size();
         self.freed.push_back(record.clone());
     }
 }
@@ -76,7 +72,12 @@ impl Store {
             None => self.clone(),
         };
         self.journal = Some(Box::default());
+        self.note_checkpoint();
         Unsaved { store, journal, changes, hash }
+    }
+
+    fn note_checkpoint(&mut self) {
+        self.checkpointed = (self.size.bytes + self.freed, self.freed);
     }
 
     /// Stops keeping track of changes, so that the next checkpoint is a first one again.
@@ -84,9 +85,10 @@ impl Store {
         self.journal = None;
     }
 
-    /// Returns the sizes of the records that were added, and of those that were freed, since the last checkpoint.
+    /// Returns the sizes of the records that were added, and of those that were freed, since the last checkpoint. If
+    /// there has been none, all records count as added.
     pub fn unsaved_bytes(&self) -> (u64, u64) {
-        self.journal.as_ref().map_or((0, 0), |journal| (journal.added_bytes, journal.freed_bytes))
+        (self.size.bytes + self.freed - self.checkpointed.0, self.freed - self.checkpointed.1)
     }
 
     /// Rebuilds a store from a summary that [`Unsaved::save_summary`] wrote, and from its records in any order. The
@@ -112,6 +114,7 @@ impl Store {
             });
         }
         store.set_compacted(store.compacted);
+        store.note_checkpoint();
         require(store.hash() == hash, "its records do not add up to the hash of the state")?;
         Ok(store)
     }

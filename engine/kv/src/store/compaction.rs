@@ -4,9 +4,12 @@
 //! records, a bounded amount with each command. No command therefore takes long, and all members free the same records
 //! at the same log entry.
 
+use std::sync::Arc;
+
+use crate::history::History;
 use crate::index::Edit;
 use crate::sizes::Sizes;
-use crate::{Applied, MAX_REVISION, Refusal, Revision, Store};
+use crate::{Applied, Command, MAX_REVISION, Record, Refusal, Revision, Store};
 
 // The three constants below determine the store's hash at each log entry. They must never change, or members of
 // different releases would seem to have diverged.
@@ -42,7 +45,7 @@ impl Store {
     /// Whether compacted history is still waiting to be freed. [`crate::Command::Sweep`] frees it faster.
     pub fn is_sweeping(&self) -> bool {
         // Changes at exactly the compaction revision are kept, for a watch that starts there. The versions that those
-        // changes replaced are freed only after a later compaction.
+        // changes replaced are freed only after a later compaction, or by `FreeReplaced`.
         self.changes.front().is_some_and(|change| change.mod_revision < self.compacted)
     }
 
@@ -77,6 +80,38 @@ impl Store {
         self.held_for_watches = held.flatten().fold(Sizes::default(), |sum, record| sum + Sizes::of(record));
     }
 
+    /// Returns the [`Command::FreeReplaced`] that follows the one with `skipped`, or the first one for `None`. It returns
+    /// `None` if there is nothing more for such a command to do.
+    pub fn next_to_free(&self, skipped: Option<u64>) -> Option<Command> {
+        let skipped = skipped.map_or(0, |skipped| skipped + LONG_SWEEP);
+        let is_left = self.changes.get(skipped as usize).is_some_and(|change| change.mod_revision == self.compacted);
+        (is_left && !self.is_sweeping() && self.held_for_watches.bytes > 0).then_some(Command::FreeReplaced { skipped })
+    }
+
+    pub(crate) fn free_replaced(&mut self, skipped: u64) -> Applied {
+        // Until sweeping has ended, a key's base version may be older than the one that was replaced.
+        let count = if self.is_sweeping() { 0 } else { LONG_SWEEP };
+        for position in skipped..skipped.saturating_add(count) {
+            let change = usize::try_from(position).ok().and_then(|position| self.changes.get(position));
+            let Some(change) = change.filter(|change| change.mod_revision == self.compacted).cloned() else { break };
+            if let Some(base) =
+                self.keys.edit(&change.key, |history| (Edit::Keep, history.and_then(History::free_base)))
+            {
+                self.held_for_watches = self.held_for_watches.saturating_sub(Sizes::of(&base));
+                self.on_freed(&base);
+            }
+        }
+        Applied::default()
+    }
+
+    /// Takes a record that has left the index out of the sizes and the hash.
+    fn on_freed(&mut self, record: &Arc<Record>) {
+        self.size = self.size - Sizes::of(record);
+        self.freed += record.size();
+        self.digest = self.digest.wrapping_sub(record.hash());
+        self.journal.iter_mut().for_each(|journal| journal.on_freed(record));
+    }
+
     /// Frees compacted history, oldest change first. `effort` is the most changes to clean up; a large record counts as
     /// several.
     pub(crate) fn sweep(&mut self, mut effort: u64) {
@@ -90,10 +125,7 @@ impl Store {
             });
             effort -= 1;
             for record in freed.iter().flatten() {
-                self.size = self.size - Sizes::of(record);
-                self.journal.iter_mut().for_each(|journal| journal.on_freed(record));
-                self.freed += record.size();
-                self.digest = self.digest.wrapping_sub(record.hash());
+                self.on_freed(record);
                 effort = effort.saturating_sub(record.size() / BYTES_PER_EFFORT);
             }
         }

@@ -9,6 +9,7 @@ mod events;
 mod hashes;
 mod image;
 mod leases;
+mod needed_values;
 mod outcome;
 mod read;
 mod txn;
@@ -25,6 +26,7 @@ use self::checkpoint::Journal;
 pub use self::checkpoint::Unsaved;
 use self::compaction::{LONG_SWEEP, SHORT_SWEEP};
 pub use self::events::{ChangeCursor, Event, WatchFilter};
+use self::needed_values::PutValues;
 pub use self::outcome::{Answer, Applied, ApplyError, Detail, Outcome, ReadError, Refusal, TxnOutcome};
 pub use self::txn::INLINE_SCAN_KEYS;
 use crate::history::History;
@@ -32,7 +34,7 @@ use crate::index::{Edit, Index};
 use crate::lease::Leases;
 use crate::record::Record;
 use crate::sizes::Sizes;
-use crate::{Address, Alarm, Auth, Command, Delete, KeyRange, Put, Revision, TokenKey, ValueError, Wait};
+use crate::{Address, Alarm, Auth, Command, Delete, KeyRange, Put, Revision, TokenKey};
 
 /// The replicated state: every version of every key since the last compaction, and the leases, users and alarms. A
 /// clone costs O(1), and later commands do not affect it.
@@ -66,14 +68,8 @@ pub struct Store {
     pub(crate) previous_compacted: Option<Revision>,
     /// The records that were added and freed since the last checkpoint. It is `None` until the first checkpoint.
     pub(crate) journal: Option<Box<Journal>>,
-}
-
-/// The values that the puts of one command need besides their own.
-pub(crate) struct PutValues {
-    /// The length of the encoded command.
-    command_bytes: usize,
-    /// The current version of each key whose value a put keeps, with that value.
-    kept: Vec<(Arc<Record>, Bytes)>,
+    /// The total bytes of all records ever added, and the value of `freed`, at the last checkpoint.
+    pub(crate) checkpointed: (u64, u64),
 }
 
 /// Two stores are equal if their hashes are, which is also how members compare their stores.
@@ -102,6 +98,7 @@ impl Default for Store {
             freed: 0,
             previous_compacted: None,
             journal: None,
+            checkpointed: (0, 0),
         }
     }
 }
@@ -230,6 +227,7 @@ impl Store {
             },
             Command::Compact(revision) => self.compact(*revision),
             Command::Sweep => Ok(Applied::default()),
+            Command::FreeReplaced { skipped } => Ok(self.free_replaced(*skipped)),
             Command::Grant { lease, seconds } => self.grant(*lease, *seconds),
             Command::Revoke(lease) => self.revoke(*lease),
             Command::Renew(leases) => {
@@ -276,17 +274,6 @@ impl Store {
     pub(crate) fn check_kept_key_exists(&self, put: &Put) -> Result<(), Refusal> {
         let lacks = (put.keep_value || put.keep_lease) && self.keys.get(&put.key).and_then(History::present).is_none();
         if lacks { Err(Refusal::KeyNotFound) } else { Ok(()) }
-    }
-
-    /// Reads the values that the puts keep. That comes before the first change, so that a failed read changes nothing.
-    pub(crate) fn put_values<'a>(
-        &self,
-        puts: impl IntoIterator<Item = &'a Put>,
-        command_bytes: usize,
-    ) -> Result<PutValues, ValueError> {
-        let present = puts.into_iter().filter(|put| put.keep_value).filter_map(|put| self.get(&put.key));
-        let kept = present.map(|record| Ok((record.clone(), record.value_once(Wait::ForDisk)?)));
-        Ok(PutValues { command_bytes, kept: kept.collect::<Result<_, _>>()? })
     }
 
     /// Writes a new version of a key.

@@ -6,7 +6,7 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use super::PutValues;
+use super::needed_values::PutValues;
 use crate::record::Record;
 use crate::{Answer, Compare, Operation, ReadError, Revision, Store, Target, Txn, TxnOutcome, ValueError};
 

@@ -265,6 +265,33 @@ fn a_large_compaction_is_spread_out_and_a_reloaded_store_keeps_step() {
 }
 
 #[test]
+fn the_versions_that_a_delete_at_the_compaction_revision_replaced_are_freed_and_its_events_stay() {
+    let mut store = Store::default();
+    (0..5000u32).for_each(|key| run(&mut store, Command::put(key.to_be_bytes().to_vec().into(), vec![7; 1000].into())));
+    let everything = KeyRange::onward(Bytes::new());
+    run(&mut store, Command::Delete(Delete { keys: everything.clone(), want_previous: false }));
+    run(&mut store, Command::Compact(5002));
+    let (mut plain, mut skipped) = (store.clone(), None);
+    while store.is_sweeping() {
+        assert_eq!(store.next_to_free(None), None);
+        run(&mut store, Command::FreeReplaced { skipped: 0 });
+    }
+    while let Some(command @ Command::FreeReplaced { skipped: next }) = store.next_to_free(skipped) {
+        run(&mut store, command);
+        (store, skipped) = (reloaded(&store), Some(next));
+    }
+    assert_eq!((store.size(), store.size_in_use()), (5000 * 132, 0));
+    let watch = WatchFilter { keys: everything, want_previous: true, ..WatchFilter::default() };
+    assert_eq!(store.events(&watch, 5002, 5002), plain.events(&watch, 5002, 5002));
+    for store in [&mut store, &mut plain] {
+        run(store, Command::put("k".into(), "v".into()));
+        run(store, Command::Compact(5003));
+        (0..10).for_each(|_| run(store, Command::Sweep));
+    }
+    assert_eq!(store, plain);
+}
+
+#[test]
 fn a_deletion_at_the_compaction_revision_can_still_be_watched_and_a_bump_forgets_it() {
     let mut store = Store::default();
     run(&mut store, Command::put("k".into(), "v".into()));

@@ -59,6 +59,8 @@ pub(super) struct Fetcher {
     doublings: u32,
     /// The longest time that the source has taken to answer, which is about one round trip.
     longest_wait: Duration,
+    /// Since when this member has been waiting for the next chunk, through any retries.
+    waiting_since: Option<Time>,
     /// No new download starts before this time.
     cooldown_until: Time,
 }
@@ -109,7 +111,7 @@ impl Fetcher {
     pub fn begin(&mut self, mut sources: Vec<MemberId>, step: &mut Step) {
         if self.sources.is_empty() {
             sources.sort_by_key(|&source| self.download.as_ref().is_none_or(|download| download.source != source));
-            (self.sources, self.misses) = (sources.into(), 0);
+            (self.sources, self.misses, self.waiting_since) = (sources.into(), 0, None);
             self.ask_again(step);
         }
     }
@@ -117,7 +119,7 @@ impl Fetcher {
     fn next_source(&mut self, step: &mut Step) {
         self.sources.pop_front();
         self.start_cooldown(step);
-        self.misses = 0;
+        (self.misses, self.waiting_since) = (0, None);
         self.ask_again(step);
     }
 
@@ -155,6 +157,7 @@ impl Fetcher {
             }
         }
         let timeout = step.view.settings.heartbeat * (2 << (self.doublings + self.misses.min(MAX_MISSES - 1)));
+        self.waiting_since.get_or_insert(step.now);
         (self.requested_at, self.retry) = (step.now, Some(step.now + timeout.max(self.longest_wait * 2)));
     }
 
@@ -210,7 +213,8 @@ impl Fetcher {
         let download = self.running().filter(|it| (it.transfer, it.received) == (transfer, chunk.offset))?;
         (download.received, download.last_arrival) = (download.received.saturating_add(length), now);
         download.requested = download.requested.max(download.received);
-        self.longest_wait = self.longest_wait.max((now - self.requested_at).min(step.view.settings.election_timeout));
+        let waited = now - self.waiting_since.take().unwrap_or(now);
+        self.longest_wait = self.longest_wait.max(waited.min(step.view.settings.election_timeout / 2));
         self.misses = 0;
         self.window.on_arrival(now, chunk.data.len());
         step.out.push(Effect::Snapshot(SnapshotTask::Store { chunk, committed: step.log.committed() }));

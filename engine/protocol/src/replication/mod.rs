@@ -403,7 +403,7 @@ impl Replication {
             Input::PeerMembership(committed) => self.adopt_membership(committed, out),
             Input::Sources(sources) => self.fetcher.begin(sources, step),
             Input::Snapshot(SnapshotOutcome::Resized(bytes)) => self.snapshots.on_resized(bytes),
-            Input::Snapshot(SnapshotOutcome::Wanted) => self.snapshots.on_wanted(step),
+            Input::Snapshot(SnapshotOutcome::Wanted) => self.snapshots.on_checkpoint_wanted(step),
             Input::Snapshot(SnapshotOutcome::Saved(snapshot)) => {
                 self.snapshots.on_saved(Some(snapshot), step);
                 match &mut self.role {

@@ -124,7 +124,14 @@ impl Snapshots {
         self.state_bytes = Some(bytes);
     }
 
-    pub fn on_wanted(&mut self, step: &mut Step) {
+    /// Saves a checkpoint that the host has asked for, unless this member saves whole snapshots.
+    pub fn on_checkpoint_wanted(&mut self, step: &mut Step) {
+        if self.format == SnapshotFormat::Checkpoint {
+            self.on_wanted(step);
+        }
+    }
+
+    fn on_wanted(&mut self, step: &mut Step) {
         self.is_wanted |= !self.saving;
         self.save_if_due(step);
     }

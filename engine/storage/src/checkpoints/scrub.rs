@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use kv::Wait;
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::table::{Listed, Table};
 use crate::{Disk, Error, value_file};
@@ -19,7 +20,10 @@ pub(super) struct Scrub {
     /// When the last pass began, and when its last step ran. All times are in seconds since 1970.
     began: Option<u64>,
     stepped: u64,
-    /// The id of the file, and the row in that file, at which the running pass goes on.
+    /// A pass takes the files in the order of their ids, each XORed with this number. The number differs from pass to
+    /// pass, so that a member which restarts before a pass has ended does not check the same files every time.
+    shuffle: u64,
+    /// The shuffled id of the file, and the row in that file, at which the running pass goes on.
     next: Option<(u64, usize)>,
     /// Whether the running pass reads as fast as it can, because there is a sign of damage.
     pub is_hurried: bool,
@@ -30,7 +34,7 @@ pub(super) struct Scrub {
 impl Scrub {
     pub fn new(interval: Duration) -> Self {
         let interval = interval.as_secs().max(1);
-        Self { interval, began: None, stepped: 0, next: None, is_hurried: false, checked_bytes: 0 }
+        Self { interval, began: None, stepped: 0, shuffle: 0, next: None, is_hurried: false, checked_bytes: 0 }
     }
 
     /// Starts a pass at once, unless a hurried one is running.
@@ -46,13 +50,14 @@ impl Scrub {
         // The table is empty until the first checkpoint after a start, and a pass over nothing must not count.
         let is_due = !table.files.is_empty() && self.began.is_none_or(|began| now.abs_diff(began) >= self.interval);
         if self.next.is_none() && is_due {
-            (self.began, self.next) = (Some(now), Some((0, 0)));
+            (self.began, self.next, self.shuffle) = (Some(now), Some((0, 0)), xxh3_64(&now.to_le_bytes()));
         }
         let seconds = u64::from(std::mem::replace(&mut self.stepped, now) != now);
         let paced = seconds * (table.bytes() / self.interval).clamp(MIN_BYTES_PER_SECOND, MAX_STEP_BYTES);
         let (goal, mut failure) = (self.checked_bytes + if self.is_hurried { MAX_STEP_BYTES } else { paced }, None);
         while let Some((id, row)) = self.next.filter(|_| self.checked_bytes < goal) {
-            let Some((&found, listed)) = table.files.range_mut(id..).next() else {
+            let shuffled = table.files.iter_mut().map(|(file, listed)| (file ^ self.shuffle, listed));
+            let Some((found, listed)) = shuffled.filter(|(file, _)| *file >= id).min_by_key(|(file, _)| *file) else {
                 (self.next, self.is_hurried) = (None, false);
                 break;
             };

@@ -46,6 +46,7 @@ impl Cluster {
             // can do without it. The simulator acts as an operator would, and empties the folder if they can.
             Err(storage::Error::BeyondRepair(_)) if self.host(member).is_damaged => {
                 if !self.can_spare_disk(member) {
+                    self.trace.refused_folders += 1;
                     return Ok(None);
                 }
                 self.empty_disk(member);

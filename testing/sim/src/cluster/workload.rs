@@ -56,6 +56,7 @@ impl Cluster {
         let put = Put { key: key.clone(), value: value.clone(), want_previous: true, ..Put::default() };
         let Some(process) = self.process(member) else { return };
         let (store, takes_alarms) = (&process.store, process.committed.level() >= Level::ALARMS);
+        let frees_replaced = process.committed.level() >= Level::RELEASE_0_6;
         let (seen, revision) = (store.get(&key).map_or(0, |found| found.mod_revision), store.revision());
         let (active_alarm, kind) =
             (store.alarms().next(), [AlarmKind::NoSpace, AlarmKind::Corrupt][lease as usize % 2]);
@@ -63,16 +64,21 @@ impl Cluster {
         let command = match self.random.random_range(0..12) {
             0..6 if active_alarm.is_some() => Command::Alarm { alarm, is_raised: false },
             11 if takes_alarms && revision % 8 == 0 => Command::Alarm { alarm, is_raised: true },
-            0 => Command::Txn(Txn {
+            0 | 1 => Command::Txn(Txn {
                 compares: vec![Compare {
-                    keys: single(key),
-                    relation: [Relation::Equal, Relation::Less][revision as usize % 2],
+                    // A compare of a range with the empty value reads the value of every key in that range.
+                    keys: if number == 0 { KeyRange::onward(Bytes::new()) } else { single(key) },
+                    relation: if number == 0 {
+                        Relation::Greater
+                    } else {
+                        [Relation::Equal, Relation::Less][revision as usize % 2]
+                    },
                     target: Target::Value(value),
                 }],
                 success: vec![Operation::Put(Put { keep_value: true, ..put.clone() })],
                 failure: vec![Operation::Put(put)],
             }),
-            1..4 => Command::Txn(Txn {
+            2..4 => Command::Txn(Txn {
                 compares: vec![Compare {
                     keys: single(key.clone()),
                     relation: Relation::Equal,
@@ -82,6 +88,7 @@ impl Cluster {
                 failure: vec![Operation::Range(Query::new(single(key)))],
             }),
             4 => Command::Delete(Delete { keys: KeyRange::onward(key), want_previous: true }),
+            5 if frees_replaced && number == 0 => Command::FreeReplaced { skipped: 0 },
             5 => Command::Compact(revision - 3),
             6 | 7 => Command::Grant { lease, seconds: LEASE_SECONDS },
             8 => Command::Renew(vec![lease]),
