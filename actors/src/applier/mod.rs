@@ -87,6 +87,7 @@ impl ApplierActor {
                 self.host.effect_runner.snapshot_threads.save(head, state)
             }
             ApplierTask::Restore(position, state) => {
+                self.host.shared.health.on_restore_taken();
                 self.consistency.handle(now, consistency::Input::Applied((position.index, state.hash())), out);
                 let auth_revisions = [self.host.shared.store().auth().revision(), state.auth().revision()];
                 let members = self.host.shared.membership.lock().clone();
@@ -124,7 +125,7 @@ impl ApplierActor {
         let mut runs = batch.runs().peekable();
         while let Some(run) = runs.next() {
             let mut clone = (!run.is_brief).then(|| shared.store().clone());
-            let applied = unreadable::until_applied(&shared.health, &mut self.folder, || match &mut clone {
+            let applied = unreadable::until_applied(&self.host.effect_runner, &mut self.folder, || match &mut clone {
                 Some(clone) => batch.apply(run.clone(), clone, &mut results),
                 None => batch.apply(run.clone(), &mut shared.store_mut(), &mut results),
             });

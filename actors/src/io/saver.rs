@@ -102,7 +102,7 @@ impl Saver {
 
     fn repair(&mut self, reply: ValueReply) {
         if !reply.compacted.is_empty() {
-            self.shared.health.on_value_compacted();
+            self.shared.health.set_compacted_values(reply.compacted.clone());
         }
         let repaired = self.checkpoints.repair(reply);
         self.shared.metrics.values_repaired.inc_by(repaired as u64);
@@ -139,9 +139,9 @@ impl Saver {
         let Ok((free, _)) = self.folder.space() else { return };
         let (reserve, health) = (self.reserve, &self.shared.health);
         self.shared.metrics.disk_free.set(free.try_into().unwrap_or(i64::MAX));
-        // The log writer then deletes the segments that it keeps for peers, so those count as free.
-        health.set_low_on_disk(free < 2 * reserve);
+        health.set_must_drop_kept_log(free < 2 * reserve);
         let needed = if self.capacity.is_short_of_disk { reserve + reserve / 4 } else { reserve };
+        // The log writer deletes the segments that it keeps for peers before it needs their space, so they count as free.
         let is_short = free.saturating_add(health.kept_log_bytes()) < needed;
         if std::mem::replace(&mut self.capacity.is_short_of_disk, is_short) == is_short {
             return;

@@ -58,7 +58,7 @@ impl Writer {
                 self.write_group(&group)?;
                 group.clear();
             }
-            if self.shared.health.is_low_on_disk() {
+            if self.shared.health.must_drop_kept_log() {
                 self.log.keep_nothing();
             }
             has_covered_segment = self.log.remove_covered_segment()?;

@@ -164,6 +164,7 @@ impl RequestsActor {
         if needed {
             self.host.shared.backlog.lock().on_restore(&mut self.machine, position, out);
             self.note_committed(position.index);
+            self.host.shared.health.on_restore_queued();
             self.post_to_applier(ApplierTask::Restore(position, state));
         } else {
             // Freeing a large store would block the consensus thread for too long.

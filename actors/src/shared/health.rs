@@ -47,10 +47,11 @@ impl HealthProblem {
 pub struct Health {
     metrics: Arc<Metrics>,
     is_disk_full: AtomicBool,
-    is_low_on_disk: AtomicBool,
+    must_drop_kept_log: AtomicBool,
     kept_log_bytes: AtomicU64,
-    /// When a peer last said that it has compacted away a value which this member cannot read.
-    value_compacted: Mutex<Option<Instant>>,
+    /// The hashes of the records that this member cannot read, and that a peer last reported as compacted away.
+    compacted_values: Mutex<Vec<u64>>,
+    waiting_restores: AtomicU64,
     has_vote: AtomicBool,
     is_learner: AtomicBool,
     /// When a peer was last refused for belonging to another cluster incarnation.
@@ -66,13 +67,14 @@ pub struct Health {
 impl Health {
     pub fn new(metrics: Arc<Metrics>) -> Self {
         let (is_disk_full, has_vote, is_learner, other_incarnation, duplicate, writing, applying) = Default::default();
-        let (is_low_on_disk, kept_log_bytes, value_compacted) = Default::default();
+        let (must_drop_kept_log, kept_log_bytes, compacted_values, waiting_restores) = Default::default();
         Self {
             metrics,
             is_disk_full,
-            is_low_on_disk,
+            must_drop_kept_log,
             kept_log_bytes,
-            value_compacted,
+            compacted_values,
+            waiting_restores,
             has_vote,
             is_learner,
             other_incarnation,
@@ -82,13 +84,13 @@ impl Health {
         }
     }
 
-    pub fn set_low_on_disk(&self, is_low: bool) {
-        self.is_low_on_disk.store(is_low, Relaxed);
+    pub fn set_must_drop_kept_log(&self, must_drop: bool) {
+        self.must_drop_kept_log.store(must_drop, Relaxed);
     }
 
     /// Whether the disk is too full to keep old log segments for peers.
-    pub fn is_low_on_disk(&self) -> bool {
-        self.is_low_on_disk.load(Relaxed)
+    pub fn must_drop_kept_log(&self) -> bool {
+        self.must_drop_kept_log.load(Relaxed)
     }
 
     pub fn set_kept_log_bytes(&self, bytes: u64) {
@@ -100,13 +102,25 @@ impl Health {
         self.kept_log_bytes.load(Relaxed)
     }
 
-    pub fn on_value_compacted(&self) {
-        *self.value_compacted.lock() = Some(Instant::now());
+    pub fn set_compacted_values(&self, hashes: Vec<u64>) {
+        *self.compacted_values.lock() = hashes;
     }
 
-    /// Whether, after `since`, a peer has said that it has compacted away a value which this member cannot read.
-    pub fn was_value_compacted(&self, since: Instant) -> bool {
-        self.value_compacted.lock().is_some_and(|then| then > since)
+    pub fn compacted_values(&self) -> Vec<u64> {
+        self.compacted_values.lock().clone()
+    }
+
+    pub fn on_restore_queued(&self) {
+        self.waiting_restores.fetch_add(1, Relaxed);
+    }
+
+    pub fn on_restore_taken(&self) {
+        self.waiting_restores.fetch_sub(1, Relaxed);
+    }
+
+    /// Whether a peer's snapshot is installed in the data folder, and waits for the applier to take it up.
+    pub fn is_restore_waiting(&self) -> bool {
+        self.waiting_restores.load(Relaxed) > 0
     }
 
     /// Records whether the disk is full. Returns true if that has changed.

@@ -9,6 +9,9 @@ use protocol::{Body, Entry, FolderId, Index, Recovered, RequestId, consistency};
 /// How long a member waits for some peer to supply a damaged value, although another has compacted it away.
 const VALUE_PATIENCE: Duration = Duration::from_secs(10);
 
+/// How long a leader waits for a value before it hands over. A repair normally takes about a second.
+const LEADER_PATIENCE: Duration = Duration::from_secs(3);
+
 /// A committed entry that this member cannot apply. Skipping it would make the store diverge from the others.
 #[derive(Debug, thiserror::Error)]
 pub enum Unreadable {
@@ -24,8 +27,15 @@ impl Unreadable {
     /// Whether the member must give up its state and fetch a peer's, after it has `waited` for the value. A peer that has
     /// compacted the value away is past this entry, so its state can take the place of this member's. The wait gives
     /// the other peers time to supply the value.
-    pub fn is_hopeless(&self, waited: Duration, has_peer_compacted: bool) -> bool {
-        matches!(self, Self::Value(_, kv::ValueError::Damaged { .. })) && has_peer_compacted && waited >= VALUE_PATIENCE
+    /// `compacted` lists the hashes of the records that a peer has reported as compacted away.
+    pub fn is_hopeless(&self, waited: Duration, compacted: &[u64]) -> bool {
+        matches!(self, Self::Value(_, kv::ValueError::Damaged { hash, .. }) if compacted.contains(hash))
+            && waited >= VALUE_PATIENCE
+    }
+
+    /// Whether a leader that has `waited` for the value should hand over, because it is holding up the whole cluster.
+    pub fn is_holding_up(&self, waited: Duration) -> bool {
+        waited >= LEADER_PATIENCE
     }
 }
 
@@ -156,7 +166,7 @@ impl Batch {
         for offset in run.offsets {
             let index = self.first.plus(offset);
             apply_entry(store, (index, &self.entries[offset]), self.request_ids[offset], observer)?;
-            if consistency::is_checkpoint(index) || index == self.last() {
+            if consistency::is_hash_point(index) || index == self.last() {
                 observer.hashed((index, store.hash()));
             }
         }

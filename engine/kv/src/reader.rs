@@ -22,7 +22,7 @@ pub trait ReadAt: Send + Sync {
     fn uncache(&self, _offset: u64, _length: u64) {}
 }
 
-/// Why a value could not be read. `file` is the id of the value file.
+/// Why a value could not be read. `file` is the id of the value file, and `hash` is that of the value's record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ValueError {
     /// The read must be repeated with [`Wait::ForDisk`].
@@ -31,7 +31,7 @@ pub enum ValueError {
     #[error("cannot read `{file:016x}.values`: {}", .code.map_or_else(|| (*.kind).into(), io::Error::from_raw_os_error))]
     Io { file: u64, kind: io::ErrorKind, code: Option<i32> },
     #[error("`{file:016x}.values` is damaged: the value at byte {offset} fails its checksum")]
-    Damaged { file: u64, offset: u32 },
+    Damaged { file: u64, offset: u32, hash: u64 },
 }
 
 /// The result has no special kind, so that a caller which writes values elsewhere does not take it for its own failure.

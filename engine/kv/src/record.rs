@@ -269,14 +269,14 @@ impl Record {
         self.load(wait, false)
     }
 
-    fn load(self: &Arc<Self>, wait: Wait, is_cached: bool) -> Result<Bytes, ValueError> {
+    fn load(self: &Arc<Self>, wait: Wait, fills_cache: bool) -> Result<Bytes, ValueError> {
         let address = match &*self.place.lock() {
             _ if self.length == 0 => return Ok(Bytes::new()),
             Place { memory: Some(value), .. } => return Ok(Bytes::clone(value)),
             Place { address, .. } => address.clone().expect("a value is in memory or on disk"),
         };
         let value = self.read_at(&address, wait)?;
-        if is_cached {
+        if fills_cache {
             address.file.values.admit(self, &value);
         }
         Ok(value)
@@ -292,7 +292,7 @@ impl Record {
             Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => {
                 ValueError::Io { file: file.id, kind: error.kind(), code: error.raw_os_error() }
             }
-            _ => ValueError::Damaged { file: file.id, offset },
+            _ => ValueError::Damaged { file: file.id, offset, hash: self.hash },
         };
         file.values.note_failure(self);
         Err(error)

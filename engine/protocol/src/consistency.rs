@@ -13,12 +13,12 @@ use crate::{Effect, Index, Machine, MemberId, Message, StopReason, Time};
 type Effects = crate::Effects<Event>;
 
 /// Every member remembers its hash at each index that is a multiple of this number. Busy members are seldom at the same
-/// index at the same time, so they need such checkpoints in order to compare.
-const CHECKPOINT_ENTRIES: u64 = 256;
-const MAX_CHECKPOINTS: usize = 1024;
-/// A request for hashes names the last applied index and this many of the newest checkpoints. One checkpoint is not
+/// index at the same time, so they need such hash points in order to compare.
+const HASH_POINT_ENTRIES: u64 = 256;
+const MAX_HASH_POINTS: usize = 1024;
+/// A request for hashes names the last applied index and this many of the newest hash points. One hash point is not
 /// enough, because the peer may not have reached the newest one yet.
-const CHECKPOINTS_ASKED: usize = 2;
+const HASH_POINTS_ASKED: usize = 2;
 /// A member starts a comparison once in this many election timeouts.
 const PERIOD_TIMEOUTS: u32 = 5;
 
@@ -28,8 +28,8 @@ pub struct ConsistencyCheck {
     view: View,
     /// The hash at the last index that this member has applied.
     latest: Option<StateHash>,
-    /// The hashes at the recent checkpoints, the newest first.
-    checkpoints: VecDeque<StateHash>,
+    /// The hashes at the recent hash points, the newest first.
+    hash_points: VecDeque<StateHash>,
     /// This member's hashes at the log indexes that it last asked its peers about.
     own_hashes: Vec<StateHash>,
     /// For each peer that has disagreed with the last request for hashes, those of its hashes that differ from this
@@ -44,15 +44,15 @@ pub struct ConsistencyCheck {
 }
 
 /// Whether every member must remember the hash of its state at this index.
-pub fn is_checkpoint(index: Index) -> bool {
-    index.0.is_multiple_of(CHECKPOINT_ENTRIES)
+pub fn is_hash_point(index: Index) -> bool {
+    index.0.is_multiple_of(HASH_POINT_ENTRIES)
 }
 
 impl ConsistencyCheck {
     pub(crate) fn new(view: View, now: Time) -> Self {
         Self {
             latest: None,
-            checkpoints: VecDeque::new(),
+            hash_points: VecDeque::new(),
             own_hashes: Vec::new(),
             differing_hashes: BTreeMap::new(),
             has_asked_all: false,
@@ -98,16 +98,16 @@ impl Machine for ConsistencyCheck {
             Input::Membership(membership) => self.view.membership = membership,
             Input::Applied(hash) => {
                 self.latest = Some(hash);
-                if is_checkpoint(hash.0) {
-                    self.checkpoints.truncate(MAX_CHECKPOINTS - 1);
-                    self.checkpoints.push_front(hash);
+                if is_hash_point(hash.0) {
+                    self.hash_points.truncate(MAX_HASH_POINTS - 1);
+                    self.hash_points.push_front(hash);
                 }
             }
             Input::Peer(from, Message::HashRequest(indexes)) => {
-                let known = |index| self.latest.iter().chain(&self.checkpoints).find(|hash| hash.0 == index).copied();
+                let known = |index| self.latest.iter().chain(&self.hash_points).find(|hash| hash.0 == index).copied();
                 out.send(
                     from,
-                    Message::HashReply(indexes.into_iter().take(1 + CHECKPOINTS_ASKED).filter_map(known).collect()),
+                    Message::HashReply(indexes.into_iter().take(1 + HASH_POINTS_ASKED).filter_map(known).collect()),
                 );
             }
             Input::Peer(from, Message::HashReply(hashes)) => self.on_reply(from, hashes, out),
@@ -124,7 +124,7 @@ impl Machine for ConsistencyCheck {
             return;
         }
         self.due = now + self.view.settings.election_timeout * PERIOD_TIMEOUTS;
-        self.own_hashes = self.latest.iter().chain(self.checkpoints.iter().take(CHECKPOINTS_ASKED)).copied().collect();
+        self.own_hashes = self.latest.iter().chain(self.hash_points.iter().take(HASH_POINTS_ASKED)).copied().collect();
         self.differing_hashes.clear();
         self.has_asked_all = false;
         self.peer_cursor += 1;

@@ -122,12 +122,18 @@ fn initialize(disk: &mut impl Disk, options: &Options, rejoining: bool) -> io::R
 
 /// Makes the next start treat the folder as damaged. Call it when the member cannot apply its log, because a value is
 /// damaged and the peers no longer have that value.
-pub fn give_up_state(disk: &mut impl Disk, reason: &str) -> io::Result<()> {
+///
+/// Returns false, and changes nothing, if the cluster cannot do without the member of this name. That start would
+/// refuse the folder, and the cluster would lose its quorum.
+pub fn give_up_state(disk: &mut (impl Disk + Clone), name: &str, reason: &str) -> io::Result<bool> {
+    if !salvage::others_can_replace(disk, name)? {
+        return Ok(false);
+    }
     // The log writer may be using the usual temporary file, and an incomplete file serves as well as a complete one.
     disk.create(STATE_LOST)?;
     disk.write(STATE_LOST, 0, reason.as_bytes())?;
     disk.sync(STATE_LOST)?;
-    disk.sync_folder()
+    disk.sync_folder().map(|()| true)
 }
 
 fn replay<D: Disk + Clone>(mut disk: D, identity: &Identity, options: &Options) -> Result<Opened<D>, Error> {

@@ -79,6 +79,12 @@ fn read(file: &ValueFile, offset: u64, length: u64) -> Result<Vec<u8>, Error> {
     }
 }
 
+/// Reads every byte of a file, to find out whether the disk can.
+pub(crate) fn read_through(file: &ValueFile) -> Result<(), Error> {
+    let mut offsets = (0..file.bytes).step_by(BUFFER_BYTES);
+    offsets.try_for_each(|offset| read(file, offset, (file.bytes - offset).min(BUFFER_BYTES as u64)).map(drop))
+}
+
 /// Reads and checks the header and the rows of a file. Returns the offset at which the rows begin, and their bytes.
 pub(crate) fn read_rows(file: &ValueFile) -> Result<(u64, Vec<u8>), Error> {
     let damaged = |cause| Error::damaged(&name(file.id), cause);

@@ -103,8 +103,8 @@ pub struct Blocked {
     pub since: Time,
     /// How many turns the Requests actor has missed meanwhile.
     pub missed_turns: usize,
-    /// Whether a peer has said that it has compacted away a value which this member lacks.
-    pub has_peer_compacted: bool,
+    /// The hashes of the records that a peer last reported as compacted away.
+    pub compacted: Vec<u64>,
 }
 
 /// The state of a running member, which is lost when the process ends.

@@ -77,7 +77,7 @@ impl Store {
     }
 
     fn note_checkpoint(&mut self) {
-        self.checkpointed = (self.size.bytes + self.freed, self.freed);
+        (self.added_by_checkpoint, self.freed_by_checkpoint) = (self.size.bytes + self.freed, self.freed);
     }
 
     /// Stops keeping track of changes, so that the next checkpoint is a first one again.
@@ -88,7 +88,7 @@ impl Store {
     /// Returns the sizes of the records that were added, and of those that were freed, since the last checkpoint. If
     /// there has been none, all records count as added.
     pub fn unsaved_bytes(&self) -> (u64, u64) {
-        (self.size.bytes + self.freed - self.checkpointed.0, self.freed - self.checkpointed.1)
+        (self.size.bytes + self.freed - self.added_by_checkpoint, self.freed - self.freed_by_checkpoint)
     }
 
     /// Rebuilds a store from a summary that [`Unsaved::save_summary`] wrote, and from its records in any order. The

@@ -68,8 +68,9 @@ pub struct Store {
     pub(crate) previous_compacted: Option<Revision>,
     /// The records that were added and freed since the last checkpoint. It is `None` until the first checkpoint.
     pub(crate) journal: Option<Box<Journal>>,
-    /// The total bytes of all records ever added, and the value of `freed`, at the last checkpoint.
-    pub(crate) checkpointed: (u64, u64),
+    /// The total bytes of all records that had been added by the last checkpoint, and of those that had been freed.
+    pub(crate) added_by_checkpoint: u64,
+    pub(crate) freed_by_checkpoint: u64,
 }
 
 /// Two stores are equal if their hashes are, which is also how members compare their stores.
@@ -98,7 +99,8 @@ impl Default for Store {
             freed: 0,
             previous_compacted: None,
             journal: None,
-            checkpointed: (0, 0),
+            added_by_checkpoint: 0,
+            freed_by_checkpoint: 0,
         }
     }
 }
@@ -301,8 +303,10 @@ impl Store {
             let (created, version) = present.map_or((revision, 1), |it| (it.create_revision, it.version + 1));
             let lease = present.filter(|_| put.keep_lease).map_or(put.lease, |record| record.lease);
             let record = Record::new(key, value, [created, revision, version], lease);
-            // A short command can keep a long value, so the size of the log would not bound the memory of such values.
-            if let Some(address) = kept.and_then(|kept| kept.address()) {
+            // A short command can keep a long value, so the size of the log would not bound the memory of such values. The
+            // copy on disk is shared only if it has just been read, because a cached value may be its last good copy.
+            let is_from_disk = |kept: &&Arc<Record>| values.checked_on_disk.iter().any(|read| Arc::ptr_eq(read, kept));
+            if let Some(address) = kept.filter(is_from_disk).and_then(|kept| kept.address()) {
                 record.move_to(Address { row: Address::NO_ROW, ..address });
             }
             record

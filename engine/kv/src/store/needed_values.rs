@@ -13,6 +13,8 @@ pub(crate) struct PutValues {
     pub command_bytes: usize,
     /// The current version of each key whose value a put keeps, with that value.
     pub kept: Vec<(Arc<Record>, Bytes)>,
+    /// Those of the kept versions whose copies on disk have passed their checksums.
+    pub checked_on_disk: Vec<Arc<Record>>,
 }
 
 impl Store {
@@ -52,7 +54,13 @@ impl Store {
         command_bytes: usize,
     ) -> Result<PutValues, ValueError> {
         let present = puts.into_iter().filter(|put| put.keep_value).filter_map(|put| self.get(&put.key));
-        let kept = present.map(|record| Ok((record.clone(), record.value_once(Wait::ForDisk)?)));
-        Ok(PutValues { command_bytes, kept: kept.collect::<Result<_, _>>()? })
+        let mut values = PutValues { command_bytes, kept: Vec::new(), checked_on_disk: Vec::new() };
+        for record in present {
+            let address = record.address().filter(|_| !record.is_inline());
+            let on_disk = address.and_then(|address| record.read_at(&address, Wait::ForDisk).ok());
+            values.checked_on_disk.extend(on_disk.is_some().then(|| record.clone()));
+            values.kept.push((record.clone(), on_disk.map_or_else(|| record.value_once(Wait::ForDisk), Ok)?));
+        }
+        Ok(values)
     }
 }

@@ -12,7 +12,7 @@ pub enum Input {
     /// Replication has a new membership in force.
     Membership(Arc<Membership>),
     /// The applier gives the hash of the state at the end of each batch of entries, and at each index for which
-    /// [`crate::consistency::is_checkpoint`] is true.
+    /// [`crate::consistency::is_hash_point`] is true.
     Applied(StateHash),
 }
 

@@ -47,6 +47,8 @@ pub(super) struct Fetcher {
     sources: VecDeque<MemberId>,
     /// What has arrived so far. It outlives the attempt, so that a later one at the same source goes on from there.
     download: Option<Download>,
+    /// Whether the host may hold files of a download. It keeps the good files of a failed download for the next one.
+    has_files: bool,
     window: TransferWindow,
     /// When to repeat the requests. This is `None` while no request is unanswered.
     retry: Option<Time>,
@@ -101,7 +103,8 @@ impl Fetcher {
 
     /// Drops what has arrived of a snapshot that is no longer needed.
     fn abandon(&mut self, step: &mut Step) {
-        if self.download.take().is_some() {
+        self.download = None;
+        if std::mem::take(&mut self.has_files) {
             step.out.push(Effect::Snapshot(SnapshotTask::Abandon));
         }
     }
@@ -215,7 +218,7 @@ impl Fetcher {
         download.requested = download.requested.max(download.received);
         let waited = now - self.waiting_since.take().unwrap_or(now);
         self.longest_wait = self.longest_wait.max(waited.min(step.view.settings.election_timeout / 2));
-        self.misses = 0;
+        (self.misses, self.has_files) = (0, true);
         self.window.on_arrival(now, chunk.data.len());
         step.out.push(Effect::Snapshot(SnapshotTask::Store { chunk, committed: step.log.committed() }));
         self.ask(step);

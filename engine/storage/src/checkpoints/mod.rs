@@ -19,14 +19,17 @@ use protocol::{MAX_BATCH_BYTES, Snapshot, SnapshotFormat, SnapshotHeader, Snapsh
 
 use self::scrub::Scrub;
 pub use self::table::Layout;
-use self::table::Table;
+use self::table::{SKIP_SECONDS, Table};
 use crate::cursor::Cursor;
 use crate::snapshots::SAVING;
 use crate::{Disk, Error, Snapshots, manifest, value_file};
 
+/// A new file stays in the kernel's cache unless its values average at least this size. Reading one such value from disk
+/// costs little more than sending it, whereas fresh pages for the cache cost a large part of writing it.
+const UNCACHED_VALUE_BYTES: usize = 32 << 10;
 /// The most values that one request to a peer names.
 const VALUES_PER_REQUEST: usize = 1024;
-/// A file is left out of merges for this many seconds after one of its values could not be read.
+/// After a merge has failed, no checkpoint is asked for during this many seconds.
 const MERGE_RETRY_SECONDS: u64 = 10;
 /// Records that a compaction has freed get a checkpoint after this many seconds, however few they are.
 const FREED_SECONDS: u64 = 10;
@@ -167,7 +170,7 @@ impl<D: Disk> Checkpoints<D> {
         for id in &chosen {
             let listed = self.table.files.get_mut(id).expect("the chosen files are in the table");
             // A merged file leaves the table, so this matters only for one that keeps some records.
-            listed.skipped_until = now + MERGE_RETRY_SECONDS;
+            listed.skipped_until = now + SKIP_SECONDS;
             records.extend(listed.records.iter().flatten().cloned());
         }
         self.write(&mut records, true, progress)
@@ -196,11 +199,14 @@ impl<D: Disk> Checkpoints<D> {
         may_skip: bool,
         progress: &mut dyn FnMut(u64),
     ) -> io::Result<usize> {
+        let sample = &records[..records.len().min(64)];
+        let is_cached =
+            sample.iter().map(|record| record.value_len()).sum::<usize>() < sample.len() * UNCACHED_VALUE_BYTES;
         let (file_bytes, mut count, mut written) = (self.layout.file_bytes, 0, Vec::new());
         let file = self.snapshots.or_discard(SAVING, |snapshots| {
             snapshots.disk.create(SAVING)?;
             let mut cursor = Cursor::new(&mut snapshots.disk, SAVING, 0);
-            cursor.is_cached = true;
+            cursor.is_cached = is_cached;
             let mut writer = value_file::Writer::new(cursor)?;
             for record in kv::reading_ahead(records.iter()) {
                 if writer.is_full(file_bytes) {
@@ -296,6 +302,9 @@ impl<D: Disk> Checkpoints<D> {
         if !record.has_value(&value) {
             return false;
         }
+        // The bad bytes must leave the disk too, because a transfer to a peer reads the whole file.
+        let listed = record.address().and_then(|address| self.table.files.get_mut(&address.file.id));
+        listed.into_iter().for_each(|listed| (listed.is_damaged, listed.skipped_until) = (true, 0));
         if self.table.remove(record) {
             self.pending.push(record.clone());
         }

@@ -9,7 +9,7 @@ use super::table::{Listed, Table};
 use crate::{Disk, Error, value_file};
 
 /// The least that the scrub reads in a second, so that a small store is done soon.
-const MIN_BYTES_PER_SECOND: u64 = 1 << 20;
+const MIN_BYTES_PER_SECOND: u64 = 256 << 10;
 /// The most that the scrub reads in one step. A checkpoint waits while a step runs.
 const MAX_STEP_BYTES: u64 = 16 << 20;
 
@@ -87,6 +87,10 @@ impl Scrub {
             return Err(Error::damaged(&name, "it is missing"));
         }
         self.checked_bytes += value_file::read_rows(file)?.1.len() as u64;
+        // A transfer also reads the values of dead rows, so after a peer's complaint those must be readable too.
+        if self.is_hurried {
+            value_file::read_through(file)?;
+        }
         Ok(())
     }
 

@@ -18,6 +18,9 @@ const SMALL_FILES_PER_MERGE: usize = 16;
 /// in a file that is mostly live.
 const DEAD_ROW_SECONDS: u64 = 24 * 3600;
 
+/// A file is left out of merges for this many seconds after one of its values could not be read.
+pub(super) const SKIP_SECONDS: u64 = 10;
+
 /// The sizes by which value files are written and merged. Only tests use other sizes than the default.
 #[derive(Clone, Copy, Debug)]
 pub struct Layout {
@@ -51,10 +54,10 @@ pub(super) struct Listed {
     /// The record of each row, or `None` if the row is dead.
     pub records: Vec<Option<Arc<Record>>>,
     live_bytes: u64,
-    /// The bytes of the rows that were live when the file was listed.
+    /// The bytes of the rows of all records that were ever inserted. Removing a record does not lower it.
     row_bytes: usize,
     dead_since: u64,
-    /// Whether the file must be rewritten, because its rows could not be read back or its name is gone.
+    /// Whether the file must be rewritten, because some part of it could not be read back or its name is gone.
     pub is_damaged: bool,
     /// The file is not merged before this time, because a merge could not read all its values.
     pub skipped_until: u64,
@@ -113,8 +116,11 @@ impl Table {
     /// Chooses the files whose live records the next checkpoint moves into new files. `new_bytes` is what that checkpoint
     /// has written already.
     pub fn choose_merge(&self, layout: Layout, new_bytes: u64, now: u64) -> Vec<u64> {
-        let (mut total, live) = (self.bytes(), self.files.values().map(|listed| listed.live_bytes).sum::<u64>());
-        let mut files = Vec::from_iter(self.files.values().filter(|listed| listed.skipped_until <= now));
+        // The dead space in a file that cannot be merged is left out, because merging other files would not free it.
+        let is_skipped = |listed: &&Listed| (now + 1..=now + SKIP_SECONDS).contains(&listed.skipped_until);
+        let mut files = Vec::from_iter(self.files.values().filter(|listed| !is_skipped(listed)));
+        let add = |(total, live), listed: &&Listed| (total + listed.file.bytes, live + listed.live_bytes);
+        let (mut total, live) = files.iter().fold((0, 0), add);
         let (mut chosen, mut allowance) = (Vec::new(), layout.merge_bytes.max(2 * new_bytes));
         let mut choose = |listed: &Listed| {
             let fits = allowance > 0;

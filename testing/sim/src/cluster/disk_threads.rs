@@ -105,7 +105,9 @@ impl Cluster {
         match process.transfer_tasks.pop_front().expect("a task was queued") {
             SnapshotTask::Scrub => process.checkpoints.scrub_now(),
             SnapshotTask::RepairValues(reply) => {
-                process.blocked.iter_mut().for_each(|it| it.has_peer_compacted |= !reply.compacted.is_empty());
+                if let Some(blocked) = process.blocked.as_mut().filter(|_| !reply.compacted.is_empty()) {
+                    blocked.compacted.clone_from(&reply.compacted);
+                }
                 self.trace.repaired_values += process.checkpoints.repair(reply) as u64;
             }
             task => {

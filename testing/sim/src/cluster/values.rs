@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use apply::Unreadable;
 use kv::{ApplyError, Command};
-use protocol::{Body, Effect, MemberId, Output};
+use protocol::{Body, Effect, MemberId, Output, election};
 
 use crate::Cluster;
 use crate::checker::{Checked, require};
@@ -32,12 +32,18 @@ impl Cluster {
             return false;
         };
         let error = Unreadable::Value(*first, cause);
-        let blocked = process.blocked.get_or_insert(Blocked { since: now, missed_turns: 0, has_peer_compacted: false });
+        let blocked = process.blocked.get_or_insert(Blocked { since: now, missed_turns: 0, compacted: Vec::new() });
         blocked.missed_turns += 1;
-        if error.is_hopeless(now - blocked.since, blocked.has_peer_compacted)
-            && storage::give_up_state(&mut self.host(member).disk, &error.to_string()).is_ok()
+        let waited = now - blocked.since;
+        let (is_hopeless, name) = (error.is_hopeless(waited, &blocked.compacted), process.own.name.clone());
+        let has_later_snapshot = process.received.is_some();
+        if has_later_snapshot
+            || (is_hopeless
+                && storage::give_up_state(&mut self.host(member).disk, &name, &error.to_string()).unwrap_or(false))
         {
             self.add_task(member, now, Duration::ZERO, Task::End { restart: true });
+        } else if error.is_holding_up(waited) {
+            self.post(member, Effect::Election(election::Input::HandOver(election::Successor::Any)));
         }
         self.trace.blocked_applies += 1;
         true

@@ -1,12 +1,12 @@
 //! Damage to value files and manifests. It must be reported or repaired, and must never give a wrong byte.
 
 use epiraft_sim::MemoryDisk;
-use kv::ValueError;
+use kv::{Command, KeyRange, Put, ValueError, Wait};
 use protocol::message::Chunk;
 use protocol::{SnapshotFormat, SnapshotOutcome};
 use storage::{Disk, Error};
 
-use crate::saved_store::{SavedStore, assert_same, give_newer_state};
+use crate::saved_store::{SavedStore, assert_same, give_newer_state, key};
 
 const BLOCK_BYTES: usize = 64;
 
@@ -139,4 +139,52 @@ fn a_start_does_not_take_a_newer_state_for_damage() {
         let error = SavedStore::open(&saved.disk).err();
         assert!(matches!(error, Some(Error::Unreadable { .. })), "{format:?}: {error:?}");
     }
+}
+
+/// Flips a bit of the copy on disk of a key's value, and returns the name of its file.
+fn damage_value(saved: &SavedStore, number: usize) -> String {
+    let address = saved.store.get(&key(number)).unwrap().address().unwrap();
+    let name = format!("{:016x}.values", address.file.id);
+    Damage::FlippedBit(address.offset as usize).strike(&saved.disk, &name);
+    name
+}
+
+#[test]
+fn a_file_leaves_the_disk_once_its_damaged_value_is_repaired() {
+    let mut saved = SavedStore::new(1);
+    (0..10).for_each(|number| drop(saved.put(number, 200)));
+    saved.checkpoint();
+    let name = damage_value(&saved, 3);
+    assert_eq!((0..4).map(|_| saved.maintain()).sum::<usize>(), 1);
+    assert!(!saved.files(".values").contains(&name));
+    saved.reopened();
+}
+
+#[test]
+fn a_value_that_nobody_can_repair_does_not_get_healthy_files_rewritten() {
+    let mut saved = SavedStore::new(1);
+    (0..19).for_each(|number| drop(saved.put(number, 150)));
+    saved.checkpoint();
+    damage_value(&saved, 0);
+    saved.delete(KeyRange { start: key(1), end: key(19) });
+    saved.put(20, 500);
+    saved.free_history();
+    saved.checkpoint();
+    for _ in 0..30 {
+        saved.now += 1;
+        assert_eq!(saved.checkpoint().merged_bytes, 0);
+    }
+}
+
+#[test]
+fn a_put_that_keeps_a_cached_value_does_not_rely_on_its_damaged_copy() {
+    let mut saved = SavedStore::new(1);
+    saved.put(0, 200);
+    saved.checkpoint();
+    saved.store.get(&key(0)).unwrap().value(Wait::ForDisk).unwrap();
+    damage_value(&saved, 0);
+    saved.apply(&Command::Put(Put { key: key(0), keep_value: true, ..Put::default() }));
+    saved.free_history();
+    saved.checkpoint();
+    saved.reopened();
 }

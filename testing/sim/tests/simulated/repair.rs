@@ -150,6 +150,59 @@ fn a_member_fetches_the_whole_state_if_its_peers_have_compacted_the_value_that_i
     });
 }
 
+/// Commits a txn that needs a value which is damaged at `member`, and compacts that value away before `member` can ask.
+fn lose_needed_value(cluster: &mut Cluster, member: MemberId, other: MemberId) -> Outcome {
+    cluster.damage_value(member, "a");
+    let txn = compare_value(cluster, other);
+    cluster.wait_for(txn)?;
+    commit(cluster, other, &Command::put("e".into(), "later".into()))?;
+    let compaction = Command::Compact(cluster.revision());
+    commit(cluster, other, &compaction)
+}
+
+#[test]
+fn a_member_that_the_quorum_needs_keeps_its_folder_although_its_value_is_lost() {
+    in_modes(&[Mode::Tree], 2, rare_scrub, |mut cluster, leader| {
+        let member = all_but(&cluster, &[leader])[0];
+        store_values(&mut cluster, leader)?;
+        lose_needed_value(&mut cluster, member, leader)?;
+        cluster.run_for(seconds(20))?;
+        assert!(cluster.trace.blocked_applies > 10 && cluster.trace.repaired_values == 0 && cluster.is_running(member));
+        commit(&mut cluster, leader, &Command::put("f".into(), "still served".into()))
+    });
+}
+
+#[test]
+fn a_leader_whose_applier_waits_hands_over() {
+    in_modes(&Mode::ALL, 3, rare_scrub, |mut cluster, leader| {
+        store_values(&mut cluster, leader)?;
+        let other = all_but(&cluster, &[leader])[0];
+        lose_needed_value(&mut cluster, leader, other)?;
+        cluster.run_until("another member leads", seconds(7), |cluster| {
+            cluster.leader().is_some_and(|now| now != leader)
+        })?;
+        assert_eq!((cluster.trace.repaired_disks, cluster.trace.repaired_values), (0, 0));
+        Ok(())
+    });
+}
+
+#[test]
+fn a_member_whose_applier_waits_restarts_on_a_later_snapshot_and_keeps_its_folder() {
+    in_modes(&[Mode::Tree], 3, rare_scrub, |mut cluster, leader| {
+        let member = all_but(&cluster, &[leader])[0];
+        store_values(&mut cluster, leader)?;
+        let folder = cluster.folder(member);
+        lose_needed_value(&mut cluster, member, leader)?;
+        isolate(&mut cluster, member);
+        (0..2).try_for_each(|_| store_values(&mut cluster, leader))?;
+        cluster.network.heal();
+        cluster.run_until("it catches up", seconds(5), caught_up(member))?;
+        assert!(cluster.trace.blocked_applies > 0 && cluster.trace.repaired_values == 0);
+        assert_eq!((cluster.folder(member), cluster.unreadable_values(member)), (folder, 0));
+        Ok(())
+    });
+}
+
 #[test]
 fn sources_do_not_pass_on_their_damaged_values_and_are_repaired_themselves() {
     in_modes(&Mode::ALL, 3, rare_scrub, |mut cluster, leader| {
