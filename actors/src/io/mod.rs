@@ -4,6 +4,7 @@ pub mod clocks;
 pub mod disk_plan;
 pub mod links;
 pub mod membership;
+mod pace;
 pub mod saver;
 pub mod snapshots;
 pub mod timers;

@@ -10,6 +10,7 @@ use protocol::message::ValueReply;
 use protocol::{Capacity, Settings, SnapshotHeader, SnapshotOutcome, replication};
 use storage::{Checkpoints, Folder, Saving};
 
+use super::pace;
 use crate::shared::mailboxes::Mailboxes;
 use crate::shared::state::Shared;
 use crate::shared::warnings::WarningLimiter;
@@ -46,10 +47,18 @@ fn now() -> u64 {
 impl Saver {
     /// Each job comes with a guard, by which the sender counts the jobs in the queue.
     pub fn run(mut self, jobs: &Receiver<(Job, Arc<()>)>) {
-        let mut due = Instant::now();
+        let (mut due, mut saved) = (Instant::now(), Instant::now());
         loop {
             match jobs.recv_timeout(due.saturating_duration_since(Instant::now())) {
-                Ok((Job::Save(head, state), _)) => self.save(head, *state),
+                Ok((Job::Save(head, state), _)) => {
+                    self.checkpoints.set_pace(pace::for_checkpoint(
+                        saved.elapsed(),
+                        self.usual_bytes(),
+                        self.shared.clone(),
+                    ));
+                    self.save(head, *state);
+                    saved = Instant::now();
+                }
                 Ok((Job::Repair(reply), _)) => self.repair(reply),
                 Ok((Job::Scrub, _)) => self.checkpoints.scrub_now(),
                 Err(RecvTimeoutError::Timeout) => {}
@@ -61,6 +70,11 @@ impl Saver {
             }
             self.check_disk();
         }
+    }
+
+    /// The size of an ordinary checkpoint.
+    fn usual_bytes(&self) -> u64 {
+        self.settings.snapshot_after_bytes.min(self.settings.max_log_bytes / 2) as u64
     }
 
     fn report(&self, outcome: SnapshotOutcome) {
@@ -114,8 +128,7 @@ impl Saver {
     /// Returns the time until the next round.
     fn maintain(&mut self) -> Duration {
         let unsaved = self.shared.store().unsaved_bytes();
-        let usual = self.settings.snapshot_after_bytes.min(self.settings.max_log_bytes / 2);
-        let maintained = self.checkpoints.maintain(unsaved, usual as u64, now());
+        let maintained = self.checkpoints.maintain(unsaved, self.usual_bytes(), now());
         if let Some(problem) = maintained.problem {
             self.warnings.warn(format!(
                 "{problem}. This member repairs that from its memory or its peers, and until then a call that needs \

@@ -22,6 +22,12 @@ impl<'a, D> Cursor<'a, D> {
     }
 }
 
+impl<D: Disk> Cursor<'_, D> {
+    pub fn sync(&mut self) -> io::Result<()> {
+        self.disk.sync(self.file)
+    }
+}
+
 impl<D: Disk> Read for Cursor<'_, D> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.disk.read_at(self.file, self.offset, buffer)?;

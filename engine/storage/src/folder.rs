@@ -2,11 +2,13 @@
 
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, Read};
+use std::os::fd::AsFd;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use kv::ReadAt;
+use rustix::fs::{AtFlags, CWD, StatxFlags, makedev, statx};
 
 use crate::open_file::OpenFile;
 use crate::{Disk, Error, on_open_file};
@@ -88,11 +90,22 @@ impl Folder {
 
 /// The device and inode number of an open file or folder.
 fn identity_of(file: &File) -> io::Result<(u64, u64)> {
-    file.metadata().map(|found| (found.dev(), found.ino()))
+    inode_at(file, Path::new(""), AtFlags::EMPTY_PATH)
+        .map_or_else(|| file.metadata().map(|it| (it.dev(), it.ino())), Ok)
+}
+
+/// Asks the kernel for a device and inode number alone. Once a file's times have been asked for, recent kernels update
+/// its inode at the next write, which would slow down every sync of the log. After `None`, ask in the ordinary way.
+fn inode_at(folder: impl AsFd, path: &Path, flags: AtFlags) -> Option<(u64, u64)> {
+    let found = statx(folder, path, flags, StatxFlags::INO).ok()?;
+    Some((makedev(found.stx_dev_major, found.stx_dev_minor), found.stx_ino))
 }
 
 /// Fails if `path` no longer leads to the open file or folder that has this identity, as after a `mv` during a restore.
 fn check_leads_to(path: &Path, identity: (u64, u64)) -> io::Result<()> {
+    if inode_at(CWD, path, AtFlags::empty()) == Some(identity) {
+        return Ok(());
+    }
     match path.metadata() {
         Ok(found) if (found.dev(), found.ino()) == identity => Ok(()),
         Err(error) if error.kind() != io::ErrorKind::NotFound => Err(on_open_file(error)),

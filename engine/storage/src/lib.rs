@@ -23,7 +23,7 @@ mod snapshots;
 mod transfers;
 mod value_file;
 
-pub use checkpoints::{Checkpoints, Layout, Maintained, Saved, Saving};
+pub use checkpoints::{Checkpoints, Layout, Maintained, Pace, Saved, Saving};
 pub use clock::SavedClock;
 pub use disk::{Disk, is_full, is_transient, on_open_file};
 pub use error::Error;

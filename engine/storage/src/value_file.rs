@@ -60,6 +60,11 @@ impl<W: Write> Writer<W> {
         Ok(offset)
     }
 
+    /// Passes on the values that are buffered, and returns the output.
+    pub fn flushed(&mut self) -> io::Result<&mut W> {
+        self.output.flush().map(|()| self.output.get_mut())
+    }
+
     /// Writes the rows, and returns the file's id.
     pub fn finish(mut self) -> io::Result<u64> {
         self.output.write_all(&self.rows)?;

@@ -20,7 +20,7 @@ use crate::certificates::credentials::Credentials;
 /// The size requested for the socket's buffers. With Linux's default of 208 KiB, datagrams are dropped under load
 /// whenever the process waits for a CPU core.
 const SOCKET_BUFFER_BYTES: usize = 4 << 20;
-const STREAM_WINDOW_BYTES: u32 = 4 << 20;
+const STREAM_WINDOW_BYTES: u32 = 8 << 20;
 const DATAGRAM_BUFFER_BYTES: usize = 64 << 10;
 /// The number of one-way streams that each side of a connection may open.
 pub(crate) const LANES: usize = 3;

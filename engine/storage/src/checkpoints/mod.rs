@@ -75,9 +75,13 @@ pub struct Maintained {
     pub is_busy: bool,
 }
 
+/// Called with the size of each record that is written to a value file. It may sleep to slow the checkpoint down, and
+/// returns whether to sync what has been written so far.
+pub type Pace = Box<dyn FnMut(u64) -> bool + Send>;
+
 /// The writer of a member's snapshots. All times are in seconds since 1970.
-#[derive(Debug)]
 pub struct Checkpoints<D> {
+    pace: Pace,
     snapshots: Snapshots<D>,
     layout: Layout,
     table: Table,
@@ -93,7 +97,20 @@ pub struct Checkpoints<D> {
 impl<D: Disk> Checkpoints<D> {
     pub fn new(snapshots: Snapshots<D>, layout: Layout, scrub_interval: Duration) -> Self {
         let (table, scrub) = (Table::default(), Scrub::new(scrub_interval));
-        Self { snapshots, layout, table, pending: Vec::new(), scrub, saved_at: 0, quiet_until: 0 }
+        Self {
+            pace: Box::new(|_| false),
+            snapshots,
+            layout,
+            table,
+            pending: Vec::new(),
+            scrub,
+            saved_at: 0,
+            quiet_until: 0,
+        }
+    }
+
+    pub fn set_pace(&mut self, pace: Pace) {
+        self.pace = pace;
     }
 
     /// The number of value files, and their total size.
@@ -219,6 +236,9 @@ impl<D: Disk> Checkpoints<D> {
                     Err(error) => return Err(error.into()),
                 }
                 progress(record.file_size());
+                if (self.pace)(record.file_size()) {
+                    writer.flushed()?.sync()?;
+                }
             }
             let id = writer.finish()?;
             snapshots.disk.sync(SAVING)?;
