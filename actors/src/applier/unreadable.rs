@@ -29,7 +29,8 @@ pub fn until_applied<T>(
             Err(error) => error,
         };
         warnings.warn(format!(
-            "{error}. This member applies nothing until it has read the value or repaired it from a peer"
+            "{error}. This member applies nothing until it has read the value or repaired it from a peer. Without a \
+             peer, only restoring a backup helps"
         ));
         let (since, reviewed) = times.get_or_insert_with(|| (Instant::now(), Instant::now()));
         if reviewed.elapsed() >= REVIEW_INTERVAL {

@@ -116,7 +116,7 @@ impl Saver {
 
     fn repair(&mut self, reply: ValueReply) {
         if !reply.compacted.is_empty() {
-            self.shared.health.set_compacted_values(reply.compacted.clone());
+            self.shared.health.add_compacted_values(&reply.compacted);
         }
         let repaired = self.checkpoints.repair(reply);
         self.shared.metrics.values_repaired.inc_by(repaired as u64);
@@ -130,10 +130,17 @@ impl Saver {
         let unsaved = self.shared.store().unsaved_bytes();
         let maintained = self.checkpoints.maintain(unsaved, self.usual_bytes(), now());
         if let Some(problem) = maintained.problem {
-            self.warnings.warn(format!(
-                "{problem}. This member repairs that from its memory or its peers, and until then a call that needs \
-                 the value fails here. Check the disk of the data folder. A member without peers needs a backup"
-            ));
+            let remedy = match self.shared.membership.lock().members().len() {
+                1 => {
+                    "This member writes a damaged file again, but has no peer that could supply a value. For a value, \
+                      restore a backup, or overwrite or delete the key and compact"
+                }
+                _ => {
+                    "This member repairs that from its memory or its peers, and until then a call that needs a damaged \
+                      value fails here"
+                }
+            };
+            self.warnings.warn(format!("{problem}. {remedy}. Check the disk of the data folder"));
         }
         maintained.outcomes.into_iter().for_each(|outcome| self.report(outcome));
         let metrics = &self.shared.metrics;

@@ -17,6 +17,9 @@ const STALLED_TIMEOUTS: u32 = 2;
 /// waited for the entry has been told that its request timed out.
 const STALLED_APPLYING: Duration = Duration::from_secs(30);
 
+/// How many reports of values that a peer has compacted away are remembered.
+const COMPACTED_VALUES: usize = 8192;
+
 /// A problem that a member reports about itself. The most serious comes first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum HealthProblem {
@@ -49,7 +52,8 @@ pub struct Health {
     is_disk_full: AtomicBool,
     must_drop_kept_log: AtomicBool,
     kept_log_bytes: AtomicU64,
-    /// The hashes of the records that this member cannot read, and that a peer last reported as compacted away.
+    /// The hashes of the records that this member cannot read, and that peers have reported as compacted away, the
+    /// newest report first.
     compacted_values: Mutex<Vec<u64>>,
     waiting_restores: AtomicU64,
     has_vote: AtomicBool,
@@ -102,8 +106,10 @@ impl Health {
         self.kept_log_bytes.load(Relaxed)
     }
 
-    pub fn set_compacted_values(&self, hashes: Vec<u64>) {
-        *self.compacted_values.lock() = hashes;
+    pub fn add_compacted_values(&self, hashes: &[u64]) {
+        let mut known = self.compacted_values.lock();
+        known.splice(..0, hashes.iter().copied());
+        known.truncate(COMPACTED_VALUES);
     }
 
     pub fn compacted_values(&self) -> Vec<u64> {

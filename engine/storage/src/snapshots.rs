@@ -118,6 +118,20 @@ impl<D: Disk> Snapshots<D> {
         Ok(self.disk.list()?.iter().filter_map(|name| index(name)).max())
     }
 
+    /// Reads the newest `.snap` file back from the disk, and checks its checksums.
+    pub(crate) fn check_newest(&mut self) -> Result<(), Error> {
+        let installed = self.installed.clone();
+        let _installing = installed.lock();
+        let file = name(self.newest()?.ok_or_else(|| Error::damaged("*.snap", "it is missing"))?);
+        self.disk.close();
+        self.disk.uncache(&file);
+        let checked = snapshot::read_any(&file, Cursor::new(&mut self.disk, &file, 0), |_, state| {
+            io::copy(state, &mut io::sink())
+        });
+        self.disk.close();
+        checked.map(drop)
+    }
+
     pub(crate) fn load_newest(&mut self) -> Result<Option<(Snapshot, Store)>, Error> {
         let Some(newest) = self.newest()? else { return Ok(None) };
         let Loaded { snapshot, state, files } = self.load(&name(newest), value_file::name)?;

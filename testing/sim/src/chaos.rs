@@ -558,7 +558,7 @@ impl Chaos {
         // outcome.
         cluster.run_for(RECOVERY_TIME * u32::from(cluster.is_running(cluster.duplicate_machine())))?;
         // The cluster could spare the disk when it was damaged, but may have lost members before the damage was found.
-        let has_lost_needed_disk = self.has_rotted && cluster.trace.refused_folders > 0;
+        let has_lost_needed_disk = self.has_rotted && cluster.trace.lost_needed_folders > 0;
         let unsurvivable = self.unsurvivable || has_lost_needed_disk || cluster.checker.are_raft_checks_off();
         if unsurvivable {
             cluster.expect_no_unnoticed_fork()?;

@@ -29,8 +29,8 @@ pub struct Trace {
     /// The bytes that merges have moved to new value files.
     pub merged_bytes: u64,
     pub repaired_values: u64,
-    /// How often a member has stayed down with a damaged folder that the cluster could not spare.
-    pub refused_folders: u64,
+    /// How often a member has found damage at its start in a folder that the cluster could not spare.
+    pub lost_needed_folders: u64,
     /// How often an applier has had to wait for a value.
     pub blocked_applies: u64,
     /// How many messages of entries were read from disk for a peer.

@@ -188,7 +188,11 @@ impl Endpoints {
         }
         match status.code() {
             _ if NOT_PROPOSED.contains(&status.message()) => Failure::NotServed(reason),
-            Code::ResourceExhausted if status.message().contains("larger than max") => Failure::Final(reason),
+            Code::ResourceExhausted
+                if ["larger than max", "space exceeded"].iter().any(|text| status.message().contains(text)) =>
+            {
+                Failure::Final(reason)
+            }
             // A member that lags may not yet accept a token that other members accept, so another endpoint is worth
             // trying.
             Code::Unauthenticated => Failure::NotServed(reason),

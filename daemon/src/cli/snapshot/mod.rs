@@ -206,7 +206,7 @@ async fn download(endpoints: &Endpoints, file: &File) -> Result<kv::Revision> {
         let chunk = next
             .ok()
             .flatten()
-            .context("the member stopped sending before the backup was whole; try again, or use another endpoint")?;
+            .context("the member stopped sending before the backup was whole, and its log says why; try again, or use another endpoint")?;
         let total = chunk.remaining_bytes.saturating_add(chunk.blob.len() as u64);
         let output = output.get_or_insert_with(|| Progress::new("Saving", total, file));
         output.write_all(&chunk.blob).context("cannot write the backup")?;

@@ -26,15 +26,15 @@ use self::checkpoint::Journal;
 pub use self::checkpoint::Unsaved;
 use self::compaction::{LONG_SWEEP, SHORT_SWEEP};
 pub use self::events::{ChangeCursor, Event, WatchFilter};
-use self::needed_values::PutValues;
+use self::needed_values::{Kept, PutValues, next_version};
 pub use self::outcome::{Answer, Applied, ApplyError, Detail, Outcome, ReadError, Refusal, TxnOutcome};
 pub use self::txn::INLINE_SCAN_KEYS;
 use crate::history::History;
 use crate::index::{Edit, Index};
 use crate::lease::Leases;
-use crate::record::Record;
+use crate::record::{Place, Record};
 use crate::sizes::Sizes;
-use crate::{Address, Alarm, Auth, Command, Delete, KeyRange, Put, Revision, TokenKey};
+use crate::{Alarm, Auth, Command, Delete, KeyRange, Put, Revision, TokenKey};
 
 /// The replicated state: every version of every key since the last compaction, and the leases, users and alarms. A
 /// clone costs O(1), and later commands do not affect it.
@@ -283,13 +283,26 @@ impl Store {
         let mut previous = Vec::new();
         self.change(&put.key, |history| {
             let present = history.and_then(History::present);
-            let kept = present.filter(|_| put.keep_value);
-            let value = match kept {
-                // A version that the same command has written is in memory, or has the value that was read for its key.
-                Some(kept) => kept.value_in_memory().unwrap_or_else(|| {
-                    let read = values.kept.iter().find(|(record, _)| record.key == kept.key);
-                    read.expect("the values that puts keep have been read").1.clone()
-                }),
+            previous.extend(present.filter(|_| put.want_previous).cloned());
+            let key = history.map_or_else(|| Arc::from(&put.key[..]), |history| history.key().clone());
+            let (numbers, lease) = next_version(present, put, revision);
+            let read = || &values.kept.iter().find(|(key, _)| *key == put.key).expect("kept values have been read").1;
+            let value = match present.filter(|_| put.keep_value) {
+                Some(kept) if kept.mod_revision == revision => {
+                    kept.value_in_memory().expect("a version that the same command has written is in memory")
+                }
+                Some(kept) => match read() {
+                    Kept::Value(value) => value.clone(),
+                    Kept::OnDisk(address, hash) => {
+                        let place = Place { memory: None, address: Some(address.clone()) }.into();
+                        return Record {
+                            length: kept.length,
+                            hash: *hash,
+                            place,
+                            ..Record::new(key, Bytes::new(), numbers, lease)
+                        };
+                    }
+                },
                 // The value is a slice of its encoded command, and would keep the whole command in memory. So it is
                 // copied, unless it makes up nearly all of the command. In that case sharing saves a copy, because the
                 // log holds the same bytes.
@@ -298,18 +311,7 @@ impl Store {
                 }
                 None => Bytes::copy_from_slice(&put.value),
             };
-            previous.extend(present.filter(|_| put.want_previous).cloned());
-            let key = history.map_or_else(|| Arc::from(&put.key[..]), |history| history.key().clone());
-            let (created, version) = present.map_or((revision, 1), |it| (it.create_revision, it.version + 1));
-            let lease = present.filter(|_| put.keep_lease).map_or(put.lease, |record| record.lease);
-            let record = Record::new(key, value, [created, revision, version], lease);
-            // A short command can keep a long value, so the size of the log would not bound the memory of such values. The
-            // copy on disk is shared only if it has just been read, because a cached value may be its last good copy.
-            let is_from_disk = |kept: &&Arc<Record>| values.checked_on_disk.iter().any(|read| Arc::ptr_eq(read, kept));
-            if let Some(address) = kept.filter(is_from_disk).and_then(|kept| kept.address()) {
-                record.move_to(Address { row: Address::NO_ROW, ..address });
-            }
-            record
+            Record::new(key, value, numbers, lease)
         });
         Applied { changed: 1, previous, detail: Detail::None }
     }

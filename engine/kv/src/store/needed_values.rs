@@ -5,16 +5,27 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::{Command, KeyRange, Operation, Put, Record, Store, Target, ValueError, Wait};
+use crate::{Address, Command, KeyRange, LeaseId, Operation, Put, Record, Revision, Store, Target, ValueError, Wait};
 
 /// The values that the puts of one command need besides their own.
 pub(crate) struct PutValues {
     /// The length of the encoded command.
     pub command_bytes: usize,
-    /// The current version of each key whose value a put keeps, with that value.
-    pub kept: Vec<(Arc<Record>, Bytes)>,
-    /// Those of the kept versions whose copies on disk have passed their checksums.
-    pub checked_on_disk: Vec<Arc<Record>>,
+    /// For each put that keeps a value, its key, and what it needs of that value.
+    pub kept: Vec<(Bytes, Kept)>,
+}
+
+pub(crate) enum Kept {
+    Value(Bytes),
+    /// The value has passed its check at this address, and the new version has this hash. The bytes are not held, because
+    /// a short txn can keep hundreds of megabytes.
+    OnDisk(Address, u64),
+}
+
+/// Returns the create revision, mod revision and version, and the lease, of the version that a put writes over `present`.
+pub(crate) fn next_version(present: Option<&Arc<Record>>, put: &Put, revision: Revision) -> ([i64; 3], LeaseId) {
+    let (created, version) = present.map_or((revision, 1), |it| (it.create_revision, it.version + 1));
+    ([created, revision, version], present.filter(|_| put.keep_lease).map_or(put.lease, |record| record.lease))
 }
 
 impl Store {
@@ -53,14 +64,26 @@ impl Store {
         puts: impl IntoIterator<Item = &'a Put>,
         command_bytes: usize,
     ) -> Result<PutValues, ValueError> {
-        let present = puts.into_iter().filter(|put| put.keep_value).filter_map(|put| self.get(&put.key));
-        let mut values = PutValues { command_bytes, kept: Vec::new(), checked_on_disk: Vec::new() };
-        for record in present {
-            let address = record.address().filter(|_| !record.is_inline());
-            let on_disk = address.and_then(|address| record.read_at(&address, Wait::ForDisk).ok());
-            values.checked_on_disk.extend(on_disk.is_some().then(|| record.clone()));
-            values.kept.push((record.clone(), on_disk.map_or_else(|| record.value_once(Wait::ForDisk), Ok)?));
+        let keeping = Vec::from_iter(puts.into_iter().filter(|put| put.keep_value));
+        let mut kept = Vec::new();
+        for (put, record) in keeping.iter().filter_map(|put| Some((put, self.get(&put.key)?))) {
+            // The API refuses a txn that writes a key twice, but a command in the log may do so.
+            let is_only = keeping.iter().filter(|other| other.key == put.key).count() == 1;
+            // The copy on disk is shared only if it has just been read, because a cached value may be its last good copy.
+            let address = record.address().filter(|_| is_only && !record.is_inline());
+            let on_disk = address.and_then(|address| Some((record.read_at(&address, Wait::ForDisk).ok()?, address)));
+            kept.push((
+                put.key.clone(),
+                match on_disk {
+                    Some((value, address)) => {
+                        let (numbers, lease) = next_version(Some(record), put, self.revision + 1);
+                        let hash = Record::new(record.key.clone(), value, numbers, lease).hash();
+                        Kept::OnDisk(Address { row: Address::NO_ROW, ..address }, hash)
+                    }
+                    None => Kept::Value(record.value_once(Wait::ForDisk)?),
+                },
+            ));
         }
-        Ok(values)
+        Ok(PutValues { command_bytes, kept })
     }
 }

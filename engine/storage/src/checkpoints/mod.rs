@@ -27,6 +27,8 @@ use crate::{Disk, Error, Snapshots, manifest, value_file};
 /// A new file stays in the kernel's cache unless its values average at least this size. Reading one such value from disk
 /// costs little more than sending it, whereas fresh pages for the cache cost a large part of writing it.
 const UNCACHED_VALUE_BYTES: usize = 32 << 10;
+/// The most bytes of a key that a log line shows.
+const SHOWN_KEY_BYTES: usize = 256;
 /// The most values that one request to a peer names.
 const VALUES_PER_REQUEST: usize = 1024;
 /// After a merge has failed, no checkpoint is asked for during this many seconds.
@@ -156,6 +158,7 @@ impl<D: Disk> Checkpoints<D> {
         };
         let is_needed = |id| self.table.files.contains_key(&id);
         let snapshot = self.snapshots.save((head, SnapshotFormat::Checkpoint), save, is_needed)?;
+        self.scrub.is_manifest_damaged = false;
         (self.saved_at, self.quiet_until) = (now, if merge_error.is_some() { now + MERGE_RETRY_SECONDS } else { 0 });
         Ok(Saved { snapshot, new_bytes, merged_bytes, merge_error })
     }
@@ -193,8 +196,8 @@ impl<D: Disk> Checkpoints<D> {
         self.write(&mut records, true, progress)
     }
 
-    /// Writes records to new value files, and leaves in `records` those that it has not written. A value that cannot be
-    /// read is an error, unless `may_skip` is set.
+    /// Writes records to new value files, and leaves in `records` those that it has not written. With `may_skip`, a value
+    /// that cannot be read stays where it is.
     fn write(
         &mut self,
         records: &mut Vec<Arc<Record>>,
@@ -233,6 +236,11 @@ impl<D: Disk> Checkpoints<D> {
                 match record.value_once(Wait::ForDisk) {
                     Ok(value) => written.push((record, writer.add(record, &value)?)),
                     Err(_) if may_skip => continue,
+                    // A new record can share a damaged value with an earlier version. It is saved as damaged, and stays
+                    // open to repair. Otherwise no checkpoint could succeed, and the log would fill up.
+                    Err(ValueError::Damaged { .. }) => {
+                        written.push((record, writer.add(record, &vec![0; record.value_len()])?))
+                    }
                     Err(error) => return Err(error.into()),
                 }
                 progress(record.file_size());
@@ -267,9 +275,10 @@ impl<D: Disk> Checkpoints<D> {
     ///
     /// `unsaved` is the store's [`Store::unsaved_bytes`], and `usual_bytes` is the size of an ordinary checkpoint.
     pub fn maintain(&mut self, (added, freed): (u64, u64), usual_bytes: u64, now: u64) -> Maintained {
-        let damaged_file = self.scrub.step(&mut self.table, &mut self.snapshots.disk, now);
+        let damaged_file = self.scrub.step(&mut self.table, &mut self.snapshots, now);
         let (wanted, failure) = self.retry_failed_reads();
         let is_due = !self.pending.is_empty()
+            || self.scrub.is_manifest_damaged
             || added >= 2 * usual_bytes
             || freed >= usual_bytes
             || (freed > 0 && now.abs_diff(self.saved_at) >= FREED_SECONDS)
@@ -279,14 +288,14 @@ impl<D: Disk> Checkpoints<D> {
         let unreadable = (!wanted.is_empty()).then_some(SnapshotOutcome::Unreadable(wanted));
         Maintained {
             outcomes: unreadable.into_iter().chain(is_due.then_some(SnapshotOutcome::Wanted)).collect(),
-            problem: damaged_file.as_ref().map(Error::to_string).or(failure.as_ref().map(ValueError::to_string)),
+            problem: damaged_file.as_ref().map(Error::to_string).or(failure),
             is_busy,
         }
     }
 
     /// Reads again the values whose reads have failed, the oldest failure first. Returns as many of those that still
-    /// fail as one reply from a peer can hold, and the first error.
-    fn retry_failed_reads(&mut self) -> (Vec<ValueId>, Option<ValueError>) {
+    /// fail as one reply from a peer can hold, and a description of the first.
+    fn retry_failed_reads(&mut self) -> (Vec<ValueId>, Option<String>) {
         let (values, mut wanted, mut bytes, mut failure) = (self.snapshots.values().clone(), Vec::new(), 0, None);
         for record in values.failed().iter().take(VALUES_PER_REQUEST) {
             bytes += record.key.len() + record.value_len();
@@ -298,7 +307,8 @@ impl<D: Disk> Checkpoints<D> {
             let Some(Err(error)) = record.address().map(|address| record.read_at(&address, Wait::ForDisk)) else {
                 continue;
             };
-            failure.get_or_insert(error);
+            let shown = record.key[..record.key.len().min(SHOWN_KEY_BYTES)].escape_ascii();
+            failure.get_or_insert_with(|| format!("{error} (the key \"{shown}\" at revision {})", record.mod_revision));
             if !record.value_in_memory().is_some_and(|cached| self.repair_one(record, cached)) {
                 let key = Bytes::copy_from_slice(&record.key);
                 wanted.push(ValueId { key, mod_revision: record.mod_revision, hash: record.hash() });

@@ -1,12 +1,13 @@
 //! The scrub, which reads every live value back from the disk at intervals, to find damage in files that nobody reads.
 
+use std::io;
 use std::time::Duration;
 
 use kv::Wait;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::table::{Listed, Table};
-use crate::{Disk, Error, value_file};
+use crate::{Disk, Error, Snapshots, value_file};
 
 /// The least that the scrub reads in a second, so that a small store is done soon.
 const MIN_BYTES_PER_SECOND: u64 = 256 << 10;
@@ -27,6 +28,8 @@ pub(super) struct Scrub {
     next: Option<(u64, usize)>,
     /// Whether the running pass reads as fast as it can, because there is a sign of damage.
     pub is_hurried: bool,
+    /// Whether the manifest could not be read back, so that a checkpoint must write another.
+    pub is_manifest_damaged: bool,
     /// The bytes that have been checked since the member started.
     pub checked_bytes: u64,
 }
@@ -34,7 +37,16 @@ pub(super) struct Scrub {
 impl Scrub {
     pub fn new(interval: Duration) -> Self {
         let interval = interval.as_secs().max(1);
-        Self { interval, began: None, stepped: 0, shuffle: 0, next: None, is_hurried: false, checked_bytes: 0 }
+        Self {
+            interval,
+            began: None,
+            stepped: 0,
+            shuffle: 0,
+            next: None,
+            is_hurried: false,
+            is_manifest_damaged: false,
+            checked_bytes: 0,
+        }
     }
 
     /// Starts a pass at once, unless a hurried one is running.
@@ -46,7 +58,7 @@ impl Scrub {
 
     /// Checks the next share of the files. A value that fails is noted in [`kv::Values`], and a file that fails as a whole
     /// is marked for rewriting. Returns the first such failure of a file.
-    pub fn step(&mut self, table: &mut Table, disk: &mut impl Disk, now: u64) -> Option<Error> {
+    pub fn step(&mut self, table: &mut Table, snapshots: &mut Snapshots<impl Disk>, now: u64) -> Option<Error> {
         // The table is empty until the first checkpoint after a start, and a pass over nothing must not count.
         let is_due = !table.files.is_empty() && self.began.is_none_or(|began| now.abs_diff(began) >= self.interval);
         if self.next.is_none() && is_due {
@@ -64,9 +76,14 @@ impl Scrub {
             if !listed.file.values.has_room_for_failures() {
                 break;
             }
+            if (id, row) == (0, 0) {
+                let checked = snapshots.check_newest();
+                self.is_manifest_damaged |= checked.is_err();
+                failure = checked.err();
+            }
             let row = if found == id { row } else { 0 };
             if row == 0 {
-                let checked = self.check_file(listed, disk);
+                let checked = self.check_file(listed, snapshots);
                 listed.is_damaged |= checked.is_err();
                 failure = failure.or(checked.err());
             }
@@ -79,16 +96,22 @@ impl Scrub {
     }
 
     /// Checks what a restart needs of a file: its name, its header and its rows.
-    fn check_file(&mut self, listed: &Listed, disk: &mut impl Disk) -> Result<(), Error> {
-        let (file, name) = (&listed.file, value_file::name(listed.file.id));
+    fn check_file(&mut self, listed: &Listed, snapshots: &mut Snapshots<impl Disk>) -> Result<(), Error> {
+        let name = value_file::name(listed.file.id);
+        // The file is opened again, because its name may lead to another file by now.
+        let file = &match snapshots.open_values(&name, listed.file.id, listed.file.rows) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                return Err(Error::damaged(&name, "it is missing"));
+            }
+            // Running out of file descriptors says nothing about the file.
+            opened => opened.unwrap_or_else(|_| listed.file.clone()),
+        };
         // Otherwise the reads would check the kernel's cache, and not the disk.
         file.reader.uncache(0, file.bytes);
-        if disk.list().is_ok_and(|names| !names.contains(&name)) {
-            return Err(Error::damaged(&name, "it is missing"));
-        }
         self.checked_bytes += value_file::read_rows(file)?.1.len() as u64;
         // A transfer also reads the values of dead rows, so after a peer's complaint those must be readable too.
         if self.is_hurried {
+            self.checked_bytes += file.bytes;
             value_file::read_through(file)?;
         }
         Ok(())

@@ -37,7 +37,12 @@ impl Cluster {
             cache_bytes: self.setup.cache_bytes,
         };
         disk.set_full(false);
-        match storage::open(disk.clone(), &options) {
+        let is_needed = self.host(member).is_damaged && !self.can_spare_disk(member);
+        let opened = storage::open(disk.clone(), &options);
+        let has_found_damage =
+            matches!(opened, Ok(Opened { rejoining: true, .. }) | Err(storage::Error::BeyondRepair(_)));
+        self.trace.lost_needed_folders += u64::from(is_needed && has_found_damage);
+        match opened {
             Ok(opened) => Ok(Some(opened)),
             Err(error) if error.is_transient() && disk.has_faults() => Ok(None),
             // A single sync has failed. A real member would exit, and its supervisor would start it again.
@@ -46,7 +51,6 @@ impl Cluster {
             // can do without it. The simulator acts as an operator would, and empties the folder if they can.
             Err(storage::Error::BeyondRepair(_)) if self.host(member).is_damaged => {
                 if !self.can_spare_disk(member) {
-                    self.trace.refused_folders += 1;
                     return Ok(None);
                 }
                 self.empty_disk(member);

@@ -188,3 +188,32 @@ fn a_put_that_keeps_a_cached_value_does_not_rely_on_its_damaged_copy() {
     saved.checkpoint();
     saved.reopened();
 }
+
+#[test]
+fn a_kept_value_stays_on_disk_and_its_damage_stops_no_checkpoint() {
+    let mut saved = SavedStore::new(1);
+    saved.put(0, 200);
+    saved.checkpoint();
+    saved.apply(&Command::Put(Put { key: key(0), keep_value: true, ..Put::default() }));
+    assert_eq!(saved.store.get(&key(0)).unwrap().value_in_memory(), None);
+    damage_value(&saved, 0);
+    saved.checkpoint();
+    assert!(matches!(saved.store.get(&key(0)).unwrap().to_key_value(), Err(ValueError::Damaged { .. })));
+    assert_eq!((0..4).map(|_| saved.maintain()).sum::<usize>(), 2);
+    saved.reopened();
+}
+
+#[test]
+fn the_scrub_replaces_a_damaged_manifest_and_a_file_that_has_taken_a_value_files_name() {
+    for damage in [Some(Damage::FlippedBit(30)), Some(Damage::Missing), None] {
+        let mut saved = SavedStore::new(1);
+        saved.put(0, 200);
+        saved.checkpoint();
+        match damage {
+            Some(damage) => damage.strike(&saved.disk, &saved.files(".snap")[0]),
+            None => saved.disk.clone().write_whole(&saved.files(".values")[0], b"another file").unwrap(),
+        }
+        saved.maintain();
+        saved.reopened();
+    }
+}
