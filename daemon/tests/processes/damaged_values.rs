@@ -125,7 +125,7 @@ async fn a_lone_member_with_a_damaged_value_serves_the_other_keys() {
         assert_eq!(keys.kvs.len(), VALUES.keys);
         client.put(run, "taken").await.unwrap();
         cluster.until_counted(0, "epiraft_unreadable_values", 1.0).await;
-        cluster.until_logged(0, &["WARN", "needs a backup"]).await;
+        cluster.until_logged(0, &["WARN", "has no peer", "the key"]).await;
         cluster.crash_and_restart(0).await;
     }
 
