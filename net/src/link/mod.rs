@@ -47,7 +47,7 @@ const STREAM_LANES: [Lane; LANES] = [Lane::Control, Lane::Entries, Lane::Bulk];
 /// How many bytes may wait in the queue of a stream. An empty queue accepts a frame of any size, so that even the
 /// largest frame can use every stream.
 fn queue_limit(lane: Lane) -> usize {
-    if lane == Lane::Control { 4 << 20 } else { 16 << 20 }
+    if lane == Lane::Control { 4 << 20 } else { 12 << 20 }
 }
 
 /// The frames that wait to be written to one lane.

@@ -9,7 +9,7 @@ use std::time::Duration;
 use crate::Time;
 
 const SPAN: Duration = Duration::from_secs(1);
-/// The largest window. It is half of what a link queues for its bulk stream.
+/// The largest window. It is what one stream of a link may have on its way, and less than the link queues for it.
 const MAX_BYTES: usize = 8 << 20;
 const MAX_ARRIVALS: usize = 256;
 
