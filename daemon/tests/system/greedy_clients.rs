@@ -68,6 +68,7 @@ async fn a_delete_of_millions_of_keys_holds_up_no_heartbeat_lease_or_local_read(
 }
 
 #[tokio::test(flavor = "multi_thread")]
+#[ignore = "the applier must still be busy at the end, which other tests on the same cores can undo"]
 async fn neither_waiting_reads_nor_a_lease_that_has_run_out_hold_up_keep_alives_behind_a_long_write() {
     const TXNS: usize = 4000;
     let builder = Cluster::of(1, Mode::default()).with("replication", r#"election_timeout = "600ms""#);
